@@ -8,9 +8,9 @@ __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
         "": ["calib", "core", "device", "evaluate", "export", "formats", "simulate"],
-        "calib.rig_files": ["demo_rig", "load_rig", "save_rig"],
+        "rigs.files": ["demo_rig", "load_rig", "save_rig"],
         "core.options": ["Options"],
-        "core.rig": ["Lens", "Raster", "Rig"],
+        "core.geometry.rig": ["Lens", "Raster", "Rig"],
         "core.scan": ["Scan"],
         "core.timing": ["Timing"],
         "errors": ["EslError", "EslWarning"],

@@ -8,7 +8,10 @@ from typing import Any
 def lazy_exports(
     package: str, names_by_module: dict[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
-    """Return `__getattr__`, `__dir__` and `__all__` for a package. The key "" lists its subpackages."""
+    """Return `__getattr__`, `__dir__` and `__all__` for a package.
+
+    Modules are named from `esl_jax` down. The key "" lists the package's own subpackages.
+    """
     module_of = {name: module for module, names in names_by_module.items() for name in names}
 
     def get(name: str) -> Any:
@@ -16,6 +19,6 @@ def lazy_exports(
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         if not module_of[name]:
             return importlib.import_module(f"{package}.{name}")
-        return getattr(importlib.import_module(f"{package}.{module_of[name]}"), name)
+        return getattr(importlib.import_module(f"esl_jax.{module_of[name]}"), name)
 
     return get, lambda: sorted(module_of), sorted(module_of)

@@ -7,13 +7,13 @@ import jax
 from jax.typing import ArrayLike
 
 from esl_jax._jit import WideJit
-from esl_jax.core.filters import postprocess
+from esl_jax.core.depth.crop import lit_crop, whole_crop
+from esl_jax.core.depth.filters import postprocess
+from esl_jax.core.depth.solver import checked_time_map, solve_in_crop
+from esl_jax.core.depth.time_map import events_to_time_map
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import Options
-from esl_jax.core.rig import Rig
 from esl_jax.core.scan import Scan
-from esl_jax.core.solver import checked_time_map, solve_in_view
-from esl_jax.core.time_map import events_to_time_map
-from esl_jax.core.view import lit_view, whole_view
 
 
 def make_solver(
@@ -41,12 +41,12 @@ def make_event_solver(
 def time_map_solver(rig: Rig, options: Options) -> Callable[[ArrayLike], Scan]:
     if options.method in ("esl", "pointwise"):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rig))
-        view = whole_view(rig, options) if traced else lit_view(rig, options)
+        crop = whole_crop(rig, options) if traced else lit_crop(rig, options)
 
         def method(time_map: ArrayLike) -> Scan:
-            return solve_in_view(rig, view, time_map, options)
+            return solve_in_crop(rig, crop, time_map, options)
     else:
-        from esl_jax.evaluate.baselines import make_baseline
+        from esl_jax.baselines.methods import make_baseline  # only they need OpenCV
 
         baseline = make_baseline(rig, options)
 

@@ -10,10 +10,10 @@ import cv2
 import numpy as np
 
 from esl_jax import Lens
-from esl_jax.calib.board import Board
-from esl_jax.calib.captures import Settings, write_settings
+from esl_jax.calib.board.captures import CaptureSettings, write_settings
+from esl_jax.calib.board.checkerboard import Board
 from esl_jax.events import Chunk, Events
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.simulate import Plane, Sensor, render
 from esl_jax.simulate.sensor import laser_events, noise_events
 
@@ -97,7 +97,9 @@ class BoardCamera:
 
 
 def write_captures(folder, rig, shapes, code, seed=0, scans=2, white_scans=15):
-    settings = Settings((code.width, code.height), code.step, (BOARD.columns, BOARD.rows), BOARD.square_m)
+    settings = CaptureSettings(
+        (code.width, code.height), code.step, (BOARD.columns, BOARD.rows), BOARD.square_m
+    )
     patterns = [code.pattern(index) for index in range(len(code))]
     for number, shape in enumerate(shapes):
         camera, capture = BoardCamera(rig, shape, 100 * seed + number), folder / f"capture_{number}"

@@ -7,7 +7,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from esl_jax.events import Chunk, Events, Triggers
-from esl_jax.formats.recording import open_events
+from esl_jax.formats.events.recording import open_events
 
 
 def some_events(count=300, seed=0, start_us=1000, span_us=30_000):

@@ -4,14 +4,14 @@ import functools
 import time
 
 import numpy as np
-from rigs import small_rig
+from sample_rigs import small_rig
 
 from esl_jax.core.scan import Scan
-from esl_jax.device.loop import Step
-from esl_jax.device.replay import cycle
-from esl_jax.device.source import Source
-from esl_jax.formats.raw_writer import RawWriter
-from esl_jax.formats.stream import END, TimedScan, encode_header, encode_scan
+from esl_jax.device.live.loop import Step
+from esl_jax.device.sources.base import Source
+from esl_jax.device.sources.replay import cycle
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.formats.results.stream import END, TimedScan, encode_header, encode_scan
 from esl_jax.simulate import make_scene, simulate_scans
 
 RIG = small_rig()

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from rigs import small_rig
+from sample_rigs import small_rig
 
 from esl_jax.core.timing import Timing
 from esl_jax.device.sync import Sync

@@ -1,6 +1,8 @@
 """The package's shape: which way imports point, and which names are promised."""
 
 import ast
+import collections
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -14,10 +16,8 @@ import esl_jax
 PACKAGE = Path(esl_jax.__file__).parent
 BASE = {"_jit", "_lazy", "errors", "events", "limits", "__version__"}
 # Each part may import those before it.
-ORDER = ["core", "solvers", "simulate", "formats", "device", "calib", "export", "batch", "evaluate", "cli"]
-# Conveniences that reach the other way. They stay inside functions, so that a board never meets them.
-DEFERRED = {("solvers", "evaluate"), ("device", "calib")}
-ENTRY_POINTS = {"__main__.py", "device/runner.py"}
+ORDER = "core baselines solvers simulate formats rigs export device calib batch evaluate cli __main__"
+MOST_MODULES = 16  # in one folder
 
 PUBLIC = {
     "": "Chunk EslError EslWarning Events Lens Options Raster Rig Scan Timing Triggers calib core demo_rig "
@@ -38,31 +38,47 @@ PUBLIC = {
 
 
 def imports(file):
-    """Each imported name in full, and whether it is imported with the module."""
-    tree = ast.parse(file.read_text(encoding="utf-8"))
-    for node in ast.walk(tree):
+    """Each imported name in full, also from inside functions."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
-            yield from ((f"{node.module}.{alias.name}", node in tree.body) for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
-            yield from ((alias.name, node in tree.body) for alias in node.names)
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_point_toward_the_core():
-    wrong = []
+    wrong, order = [], ORDER.split()
     for file in PACKAGE.rglob("*.py"):
         path = file.relative_to(PACKAGE)
         part = path.parts[0].removesuffix(".py")
-        allowed = BASE | set(ORDER[: ORDER.index(part) + 1] if part in ORDER else [])
-        for name, at_once in imports(file):
+        allowed = BASE | set(order[: order.index(part) + 1] if part in order else [])
+        for name in imports(file):
             package, target, *_ = (*name.split("."), None)
-            if package == "esl_jax" and target not in allowed and (at_once or (part, target) not in DEFERRED):
-                wrong += [] if path.as_posix() in ENTRY_POINTS else [f"{path} imports {name}"]
+            if package == "esl_jax" and target not in allowed:
+                wrong.append(f"{path} imports {name}")
     assert wrong == []
 
 
+def test_no_modules_import_each_other():
+    files = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {part for name in imports(file) for part in (name, name.rpartition(".")[0])} & files.keys()
+        for module, file in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)  # a cycle raises
+
+
+def test_no_folder_is_crowded():
+    counts = collections.Counter(file.parent for file in PACKAGE.rglob("*.py") if file.stem != "__init__")
+    assert {folder: count for folder, count in counts.items() if count > MOST_MODULES} == {}
+
+
 def test_the_core_needs_only_jax_optax_and_numpy():
-    used = {name.split(".")[0] for file in PACKAGE.glob("core/*.py") for name, _ in imports(file)}
+    used = {name.split(".")[0] for file in PACKAGE.glob("core/**/*.py") for name in imports(file)}
     assert used - sys.stdlib_module_names == {"esl_jax", "jax", "numpy", "optax"}
 
 

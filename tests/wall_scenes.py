@@ -6,11 +6,11 @@ import cv2
 import jax
 import numpy as np
 
-from esl_jax.calib.walls import make_view
-from esl_jax.core.lens import pixel_grid
-from esl_jax.core.rig import Raster
-from esl_jax.core.triangulation import triangulate
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.calib.walls.finding import make_view
+from esl_jax.core.geometry.lens import pixel_grid
+from esl_jax.core.geometry.rig import Raster
+from esl_jax.core.geometry.triangulation import triangulate
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.simulate import Plane, render, simulate_scans
 
 BENT = Raster(time_curve=np.array([-0.016, -0.005, 0.016, 0.004, 0, 0.001]))  # 3 cm at 0.5 m

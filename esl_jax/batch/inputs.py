@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from esl_jax.core.rig import Rig
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.device.sync import find_sweeps
 from esl_jax.errors import EslError
-from esl_jax.formats.recording import open_events
-from esl_jax.formats.results import Stamp
+from esl_jax.formats.events.recording import open_events
+from esl_jax.formats.results.writer import Stamp
 from esl_jax.formats.time_maps import find_time_maps, holds_time_maps, load_time_map
 
 StampedMaps = Iterator[tuple[Stamp, np.ndarray]]

@@ -15,7 +15,7 @@ from esl_jax.batch.inputs import StampedMaps
 from esl_jax.batch.sharding import Solve, solve_all
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslWarning
-from esl_jax.formats.results import ResultWriter, Stamp
+from esl_jax.formats.results.writer import ResultWriter, Stamp
 
 Item = TypeVar("Item")
 _IN_FLIGHT = 8  # readers give scans in bursts

@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._output_options import save_option
-from esl_jax.cli._solver_options import solver_options
+from esl_jax.cli.flags.output import save_option
+from esl_jax.cli.flags.solver import solver_options
 from esl_jax.formats.atomic import write_atomically
-from esl_jax.formats.output_folder import DEMO_NOTE, OutputFolder
+from esl_jax.formats.results.output_folder import DEMO_NOTE, OutputFolder
 
 _SCENE, _SCANS = "still-life", 4
 _TIMED_RUNS, _TIMED_SECONDS = 30, 2.0
@@ -31,10 +31,10 @@ def command(out: Path, overwrite: bool, save: set[str], options: dict[str, Any])
     import numpy as np
 
     from esl_jax.batch.sharding import solve_all
-    from esl_jax.calib.rig_files import demo_rig, describe_rig
     from esl_jax.device.sync import find_sweeps
     from esl_jax.evaluate.metrics import score
-    from esl_jax.formats.results import ResultWriter, Stamp
+    from esl_jax.formats.results.writer import ResultWriter, Stamp
+    from esl_jax.rigs.files import demo_rig, describe_rig
     from esl_jax.simulate import make_scene, simulate_scans
     from esl_jax.solvers import make_solver
 

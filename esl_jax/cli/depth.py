@@ -10,14 +10,14 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._output_options import colour_range_option, save_option
-from esl_jax.cli._recording_options import recording_options
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._solver_options import solver_options
-from esl_jax.cli._timing_options import timing_options
+from esl_jax.cli.flags.output import colour_range_option, save_option
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.solver import solver_options
+from esl_jax.cli.flags.timing import timing_options
 from esl_jax.core.options import Options
 from esl_jax.errors import EslError, EslWarning
-from esl_jax.formats.output_folder import OutputFolder
+from esl_jax.formats.results.output_folder import OutputFolder
 
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
 
@@ -84,8 +84,8 @@ def command(
 
     from esl_jax.batch.inputs import TimeMapInput, open_input
     from esl_jax.batch.pipeline import write_depth
-    from esl_jax.calib.rig_fit import check_rig_fits_scan
-    from esl_jax.formats.results import ResultWriter
+    from esl_jax.formats.results.writer import ResultWriter
+    from esl_jax.rigs.scan_check import check_rig_fits_scan
     from esl_jax.solvers import make_solver
 
     source = open_input(path, scans, reader)
@@ -100,7 +100,7 @@ def command(
     folder = OutputFolder(out, overwrite, source.files)
 
     if solver:
-        from esl_jax.cli._solver_file import load_solver_file
+        from esl_jax.cli.flags.solver_file import load_solver_file
 
         compiled, rig = load_solver_file(solver, calib, options, source.size)
         solve, devices, options = compiled.from_time_map, [], compiled.options

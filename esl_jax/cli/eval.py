@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._recording_options import recording_options
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._timing_options import timing_options
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.timing import timing_options
 from esl_jax.core.options import METHODS, Options
 from esl_jax.errors import EslError
 
@@ -70,12 +70,12 @@ def command(
     import numpy as np
     from tqdm import tqdm
 
-    from esl_jax.calib.rig_fit import check_rig_fits_scan
-    from esl_jax.cli._eval_scenes import find_scenes, find_truths
     from esl_jax.evaluate.comparison import Comparison
     from esl_jax.evaluate.report import SceneReport, error_picture, to_document, to_markdown
+    from esl_jax.evaluate.scenes import find_scenes, find_truths
     from esl_jax.formats.atomic import refuse_existing, write_atomically
-    from esl_jax.formats.pictures import write_png
+    from esl_jax.formats.results.pictures import write_png
+    from esl_jax.rigs.scan_check import check_rig_fits_scan
 
     options = Options(window=window, depth_range=depth_range)
     scenes = find_scenes(paths, truth, reader)

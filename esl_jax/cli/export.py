@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._sizes import SIZE
-from esl_jax.cli._solver_options import solver_options
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.sizes import SIZE
+from esl_jax.cli.flags.solver import solver_options
 from esl_jax.errors import EslError
 from esl_jax.export.container import TARGETS, read_container
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 
 if TYPE_CHECKING:
-    from esl_jax.core.rig import Rig
+    from esl_jax.core.geometry.rig import Rig
 
 _FILE = click.Path(path_type=Path)
 
@@ -65,7 +65,7 @@ def command(
 
 
 def _stored_settings(path: Path, given: dict[str, Any]) -> tuple["Rig", dict[str, Any]]:
-    from esl_jax.calib.rig_document import rig_from_document
+    from esl_jax.rigs.document import rig_from_document
 
     content = read_container(path)
     if content["options"]["optimizer"]:

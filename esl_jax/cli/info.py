@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._recording_options import recording_options
+from esl_jax.cli.flags.recording import recording_options
 
 
 @click.command()
@@ -17,8 +17,8 @@ def command(file: Path, reader: dict[str, Any], as_json: bool) -> None:
     """Describe an event file: its sensor, events, times and triggers."""
     from tqdm import tqdm
 
-    from esl_jax.formats.recording import open_events
-    from esl_jax.formats.summary import summarise
+    from esl_jax.formats.events.recording import open_events
+    from esl_jax.formats.events.summary import summarise
 
     recording = open_events(file, **reader)
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {remaining}", delay=1, leave=False, disable=None) as bar:

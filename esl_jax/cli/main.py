@@ -15,11 +15,11 @@ from esl_jax.errors import EslError, EslWarning
 
 
 class _Commands(click.Group):
-    """Each module of this package without a leading underscore holds one `command`."""
+    """Each module of this package, but this one and `flags`, holds one `command`."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         names = (module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]))
-        return sorted(name for name in names if name != "main" and not name.startswith("_"))
+        return sorted(name for name in names if name not in ("main", "flags"))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

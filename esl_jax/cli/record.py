@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._projector_options import projector_options
-from esl_jax.cli._recording_options import recording_options
-from esl_jax.cli._source_options import source_options
+from esl_jax.cli.flags.projector import projector_options
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.source import source_options
 from esl_jax.errors import EslError
 
 
@@ -29,10 +29,10 @@ def command(
     overwrite: bool,
 ) -> None:
     """Save a source's events and triggers as a RAW file."""
-    from esl_jax.device.display import Display, still_picture
-    from esl_jax.device.recorder import Recorder, first_seconds
-    from esl_jax.device.session import Plan
-    from esl_jax.device.sources import open_source
+    from esl_jax.device.live.session import Plan
+    from esl_jax.device.outputs.display import Display, still_picture
+    from esl_jax.device.outputs.recorder import Recorder, first_seconds
+    from esl_jax.device.sources.opening import open_source
     from esl_jax.device.terminal import StatusLine, stop_signals
 
     Plan(

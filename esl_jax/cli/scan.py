@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from esl_jax.cli._projector_options import projector_options
-from esl_jax.cli._recording_options import recording_options
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._solver_options import solver_options
-from esl_jax.cli._source_options import source_options
-from esl_jax.cli._timing_options import timing_options
+from esl_jax.cli.flags.projector import projector_options
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.solver import solver_options
+from esl_jax.cli.flags.source import source_options
+from esl_jax.cli.flags.timing import timing_options
 from esl_jax.errors import EslError
 
 if TYPE_CHECKING:
-    from esl_jax.core.rig import Rig
-    from esl_jax.device.loop import Scanner, Step
-    from esl_jax.device.session import Watcher
-    from esl_jax.device.source import Source
+    from esl_jax.core.geometry.rig import Rig
+    from esl_jax.device.live.loop import Scanner, Step
+    from esl_jax.device.live.session import Watcher
+    from esl_jax.device.sources.base import Source
 
 _PATH = click.Path(path_type=Path)
 
@@ -65,8 +65,8 @@ def command(
 
     It runs until the source ends, or until Ctrl-C, SIGTERM or Esc on the projector.
     """
-    from esl_jax.device.loop import Scanner
-    from esl_jax.device.session import Plan, run
+    from esl_jax.device.live.loop import Scanner
+    from esl_jax.device.live.session import Plan, run
 
     plan = Plan(**outputs, inputs=[source["spec"], source.get("biases"), calib.path, solver, project])
     if rotate is not None and project != "depth":
@@ -93,14 +93,14 @@ def _prepare(
     options: dict[str, Any],
 ) -> "tuple[Source, Rig | dict[str, Any], Step]":
     """The open source, the rig or a compiled solver's document of it, and the step."""
-    from esl_jax.device.loop import Step
-    from esl_jax.device.sources import UnknownSizeError, open_source
+    from esl_jax.device.live.loop import Step
+    from esl_jax.device.sources.opening import UnknownSizeError, open_source
 
     if solver is not None:
         from esl_jax.export import load_solver
 
         if calib.path or calib.overrides or options:  # only comparing them takes JAX
-            from esl_jax.cli._solver_file import load_solver_file
+            from esl_jax.cli.flags.solver_file import load_solver_file
 
             compiled, rig = load_solver_file(solver, calib, options, None)
             compiled.timing = rig.timing
@@ -127,23 +127,23 @@ def _projecting(
     turns: int | None,
     limits: tuple[float, float] | None,
 ) -> "Watcher":
-    from esl_jax.device.display import Display, still_picture
+    from esl_jax.device.outputs.display import Display, still_picture
 
     picture = still_picture("white" if project == "depth" else project)
     display = stack.enter_context(Display(index))
     display.show(picture)
     if project != "depth":
         return lambda _: display.poll()
-    from esl_jax.calib.rig_document import rig_from_document
-    from esl_jax.device.projection import DepthProjection
+    from esl_jax.device.outputs.depth_mapping import DepthProjection
+    from esl_jax.rigs.document import rig_from_document
 
     rig = rig_from_document(rig, "The solver's rig") if isinstance(rig, dict) else rig
     return DepthProjection(display, rig, turns, limits)
 
 
 def _viewing(stack: contextlib.ExitStack, address: str, scanner: "Scanner") -> "Watcher":
-    from esl_jax.device.statistics import describe
-    from esl_jax.device.viewer import Viewer
+    from esl_jax.device.live.statistics import describe
+    from esl_jax.device.outputs.viewer import Viewer
 
     viewer = stack.enter_context(Viewer(address, scanner.source.name))
     click.echo(f"Open {viewer.url}", err=True)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._sizes import SIZE
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.sizes import SIZE
 
 
 @click.command()
@@ -44,9 +44,9 @@ def command(
     """Record a simulated scene as Prophesee RAW. Without --calib, the rig is the demo's."""
     from tqdm import tqdm
 
-    from esl_jax.cli._truth import TruthFolder
+    from esl_jax.evaluate.truth_folder import TruthFolder
     from esl_jax.formats.atomic import atomic_path, refuse_existing
-    from esl_jax.formats.raw_writer import RawWriter, check_raw_size
+    from esl_jax.formats.events.prophesee.raw_writer import RawWriter, check_raw_size
     from esl_jax.simulate import Sensor, make_scene, simulate_scans
 
     refuse_existing(out, overwrite)

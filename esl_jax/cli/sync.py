@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from esl_jax.cli._recording_options import recording_options
-from esl_jax.cli._rig_options import RigFlags, rig_options
-from esl_jax.cli._timing_options import timing_options
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.rig import RigFlags, rig_options
+from esl_jax.cli.flags.timing import timing_options
 from esl_jax.errors import EslError, EslWarning, require
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -45,7 +45,7 @@ def command(
     from esl_jax.device.sync.report import SyncReport
     from esl_jax.device.sync.stream import Sync, follow
     from esl_jax.formats.atomic import refuse_existing
-    from esl_jax.formats.recording import open_events
+    from esl_jax.formats.events.recording import open_events
 
     if plot:
         if plot.suffix.lower() not in _PLOT_SUFFIXES:

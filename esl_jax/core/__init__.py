@@ -5,13 +5,13 @@ from esl_jax._lazy import lazy_exports
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
-        "cost": ["patch_cost", "patch_cost_map"],
-        "filters": ["postprocess"],
-        "lens": ["pixel_grid", "project", "unproject"],
-        "projection": ["expected_phase", "transfer"],
-        "projector_view": ["projector_depth"],
-        "raster": ["projector_phase", "projector_time_map"],
-        "rectify": [
+        "core.depth.cost": ["patch_cost", "patch_cost_map"],
+        "core.depth.filters": ["postprocess"],
+        "core.geometry.lens": ["pixel_grid", "project", "unproject"],
+        "core.geometry.projection": ["expected_phase", "transfer"],
+        "core.geometry.projector_view": ["projector_depth"],
+        "core.geometry.raster": ["projector_phase", "projector_time_map"],
+        "core.geometry.rectify": [
             "Rectification",
             "rectification",
             "rectified_depth",
@@ -19,9 +19,9 @@ __getattr__, __dir__, __all__ = lazy_exports(
             "rectify_projector_map",
             "sample_time_map",
         ],
-        "refine": ["curvature_descent"],
-        "solver": ["solve"],
-        "time_map": ["events_to_time_map"],
-        "triangulation": ["triangulate"],
+        "core.depth.refine": ["curvature_descent"],
+        "core.depth.solver": ["solve"],
+        "core.depth.time_map": ["events_to_time_map"],
+        "core.geometry.triangulation": ["triangulate"],
     },
 )

@@ -5,10 +5,10 @@ from esl_jax._lazy import lazy_exports
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
-        "loop": ["Scanner", "scan"],
-        "source": ["Source"],
-        "sources": ["open_source"],
-        "sweep": ["Sweep"],
-        "sync": ["Sync", "SyncStatus", "find_sweeps"],
+        "device.live.loop": ["Scanner", "scan"],
+        "device.sources.base": ["Source"],
+        "device.sources.opening": ["open_source"],
+        "device.sync.sweep": ["Sweep"],
+        "device.sync": ["Sync", "SyncStatus", "find_sweeps"],
     },
 )

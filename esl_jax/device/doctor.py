@@ -10,11 +10,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from esl_jax.device import metavision, neuromorphic
-from esl_jax.device.display import list_displays
+from esl_jax.device.outputs.display import list_displays
+from esl_jax.device.sources import metavision, neuromorphic
 from esl_jax.errors import EslError, require
 from esl_jax.events import Chunk, Events
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 
 _VENDORS = ("04b4", "03fd", "1fc9", "31f7", "1409", "152a")  # on the USB of the supported cameras
 _RULE_FOLDERS = ("etc/udev/rules.d", "run/udev/rules.d", "usr/lib/udev/rules.d", "lib/udev/rules.d")

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from esl_jax.device.loop import scan
-from esl_jax.device.session import Plan, run
-from esl_jax.device.sources import DRIVERS, open_source
+from esl_jax.device.live.loop import scan
+from esl_jax.device.live.session import Plan, run
+from esl_jax.device.sources.opening import DRIVERS, open_source
 from esl_jax.errors import EslError
 from esl_jax.export import load_solver
 

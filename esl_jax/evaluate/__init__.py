@@ -1,7 +1,7 @@
-"""Baselines, metrics and benchmarks."""
+"""Metrics, comparisons and benchmarks."""
 
 from esl_jax._lazy import lazy_exports
 
 __getattr__, __dir__, __all__ = lazy_exports(
-    __name__, {"lookup": ["make_lookup"], "metrics": ["Score", "roughness", "score"]}
+    __name__, {"baselines.lookup": ["make_lookup"], "evaluate.metrics": ["Score", "roughness", "score"]}
 )

@@ -8,12 +8,12 @@ import cv2
 import jax
 import numpy as np
 
-from esl_jax.core.filters import postprocess
+from esl_jax.baselines.lookup import make_lookup
+from esl_jax.core.depth.filters import postprocess
+from esl_jax.core.geometry.rectify import rectified_depth
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import Options
-from esl_jax.core.rectify import rectified_depth
-from esl_jax.core.rig import Rig
 from esl_jax.core.scan import Scan
-from esl_jax.evaluate.lookup import make_lookup
 from esl_jax.evaluate.metrics import Score, score
 from esl_jax.solvers import make_solver
 

@@ -3,5 +3,5 @@
 from esl_jax._lazy import lazy_exports
 
 __getattr__, __dir__, __all__ = lazy_exports(
-    __name__, {"exporter": ["export_solver"], "loader": ["CompiledSolver", "load_solver"]}
+    __name__, {"export.exporter": ["export_solver"], "export.loader": ["CompiledSolver", "load_solver"]}
 )

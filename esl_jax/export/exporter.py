@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from esl_jax import __version__
-from esl_jax.calib.rig_document import rig_to_document
-from esl_jax.core.lens import pixel_grid
+from esl_jax.core.geometry.lens import pixel_grid
+from esl_jax.core.geometry.projection import expected_phase
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import Options
-from esl_jax.core.projection import expected_phase
-from esl_jax.core.rig import Rig
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 from esl_jax.export import container, native, self_check
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
+from esl_jax.rigs.document import rig_to_document
 from esl_jax.solvers import event_solver, time_map_solver
 
 

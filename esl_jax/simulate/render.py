@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from esl_jax.core.rig import Lens, Rig
+from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.simulate.shapes import Shape
 
 _CAMERA_CENTRE = np.zeros(3)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from esl_jax.core.rig import Rig
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
 from esl_jax.simulate.shapes import Box, Motion, Plane, Shape, Sphere, Vector
 

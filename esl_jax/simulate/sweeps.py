@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from esl_jax.core.rig import Rig
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
 from esl_jax.events import Chunk, Events, Triggers
 from esl_jax.simulate.render import Rendering, render

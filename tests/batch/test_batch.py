@@ -12,7 +12,7 @@ import pytest
 from esl_jax import EslError, EslWarning, Scan
 from esl_jax.batch.average import average_scans
 from esl_jax.batch.pipeline import write_depth
-from esl_jax.formats.results import Stamp
+from esl_jax.formats.results.writer import Stamp
 
 
 def as_scan(depth):
@@ -75,7 +75,7 @@ import jax, numpy as np
 from esl_jax import EslError, make_solver
 from esl_jax.batch.sharding import shard_solver, solve_all
 from esl_jax.simulate import make_scene, simulate_scans
-from rigs import small_rig
+from sample_rigs import small_rig
 
 rig, devices = small_rig(), jax.local_devices()
 maps = [scan.time_map() for scan in simulate_scans(rig, make_scene("wall", rig), 5)]

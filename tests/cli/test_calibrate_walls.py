@@ -5,14 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 from board_scenes import board_poses
-from rigs import full_rig, small_rig
+from sample_rigs import full_rig, small_rig
 from wall_scenes import BENT, POSES, errors_mm, knocked, record, rms, wall
 
 from esl_jax import Timing
-from esl_jax.calib.captures import Settings, write_settings
-from esl_jax.calib.gray_code import GrayCode
-from esl_jax.calib.rig_files import load_rig, save_rig
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.calib.board.captures import CaptureSettings, write_settings
+from esl_jax.calib.board.gray_code import GrayCode
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.rigs.files import load_rig, save_rig
 from esl_jax.simulate import Plane, Sensor, make_scene, simulate_scans
 
 
@@ -74,8 +74,8 @@ def test_a_region_picks_the_wall(esl):
 
 def test_live_refinement_takes_each_new_resting_place(esl, tmp_path, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
-    monkeypatch.setattr("esl_jax.calib.wall_capture._WALL_S", 0.2)
-    monkeypatch.setattr("esl_jax.calib.wall_capture._LOOKS_AT_REST", 2)
+    monkeypatch.setattr("esl_jax.calib.walls.wall_capture._WALL_S", 0.2)
+    monkeypatch.setattr("esl_jax.calib.walls.wall_capture._LOOKS_AT_REST", 2)
     rig, scans = small_rig(), 52
     with RawWriter(tmp_path / "walk.raw", 320, 240) as writer:
         for n, pose in enumerate(POSES):
@@ -99,7 +99,7 @@ def test_a_printed_board_before_a_wall_fixes_the_scale(esl, tmp_path, saved_as):
         shape = dataclasses.replace(shape, albedo=lambda points, ink=shape.albedo: ink(points) > 0.5)
         path = tmp_path / f"{n}.raw"
         if saved_as == "captures":  # only the white frame is read
-            write_settings(tmp_path / f"capture_{n}", Settings((1080, 1920), 1, (9, 6), 0.025))
+            write_settings(tmp_path / f"capture_{n}", CaptureSettings((1080, 1920), 1, (9, 6), 0.025))
             files = [tmp_path / f"capture_{n}" / f"graycode_{index:02}.raw" for index in range(len(code))]
             path = files.pop(-2)
             for file in files:

@@ -3,11 +3,11 @@ import shutil
 
 import numpy as np
 import pytest
-from rigs import full_rig, small_rig
+from sample_rigs import full_rig, small_rig
 
 from esl_jax import save_rig
 from esl_jax.events import Events
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.simulate import make_scene, simulate_scans
 
 QUICK = ("--method", "pointwise")

@@ -13,8 +13,8 @@ from live_streams import RIG, simulated, wait_for, write_raw
 
 from esl_jax import EslWarning, save_rig
 from esl_jax.events import Events
-from esl_jax.formats.recording import open_events
-from esl_jax.formats.stream import read_scans
+from esl_jax.formats.events.recording import open_events
+from esl_jax.formats.results.stream import read_scans
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from event_files import read
-from rigs import small_rig
+from sample_rigs import small_rig
 
 from esl_jax import load_rig, save_rig
 from esl_jax.simulate import SCENES

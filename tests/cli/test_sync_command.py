@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sync_streams import HEIGHT, WIDTH, stream
 
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from esl_jax.device import doctor, metavision
+from esl_jax.device import doctor
+from esl_jax.device.sources import metavision
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import json
 import cv2
 import numpy as np
 import pytest
-from rigs import small_rig
+from sample_rigs import small_rig
 
 from esl_jax import save_rig
 from esl_jax.evaluate import metrics

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rigs import small_rig
+from sample_rigs import small_rig
 
 from esl_jax import EslError, EslWarning, load_rig, make_solver, save_rig
 from esl_jax.export import container, export_solver, load_solver, machine

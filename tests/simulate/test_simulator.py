@@ -1,7 +1,7 @@
 import numpy as np
 import opencv_reference as reference
 import pytest
-from rigs import full_rig, small_rig
+from sample_rigs import full_rig, small_rig
 
 from esl_jax import EslError, Timing
 from esl_jax.events import Events

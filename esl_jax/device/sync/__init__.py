@@ -1,7 +1,8 @@
 """Cuts a stream of events into the laser's sweeps. Pure NumPy, and the same for files and live cameras.
 
-`stream` drives the rest. To lock, `search` finds the period and the dark gap, `view` times the edges of the
-light, and `placement` decides where the sweep lies. Then `tracker` corrects a `clock` with each period.
+`stream` drives the rest. To lock, `light.search` finds the period and the dark gap, `light.survey` times the
+edges of the light, and `lock.placement` decides where the sweep lies. Then `lock.tracker` corrects a clock
+with each period.
 """
 
 from esl_jax.device.sync.status import SyncStatus

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from esl_jax.device.sync.pixels import Pixels, Times
+from esl_jax.device.sync.light.pixels import Pixels, Times
 from esl_jax.events import Events, Triggers
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 

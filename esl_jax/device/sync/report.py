@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from esl_jax.device.sweep import Sweep
 from esl_jax.device.sync.status import SyncStatus
+from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import require
 from esl_jax.formats.atomic import atomic_path
 

@@ -11,15 +11,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from esl_jax.core.timing import Timing
-from esl_jax.device.sweep import Sweep
-from esl_jax.device.sync.acquire import lock_on
 from esl_jax.device.sync.backlog import Backlog
 from esl_jax.device.sync.checks import check_events, check_settings
-from esl_jax.device.sync.pixels import Grid
-from esl_jax.device.sync.search import find_light
+from esl_jax.device.sync.light.pixels import Grid
+from esl_jax.device.sync.light.search import find_light
+from esl_jax.device.sync.light.survey import Survey, measure
+from esl_jax.device.sync.lock.acquire import lock_on
+from esl_jax.device.sync.lock.tracker import DARK, LOST, Tracker
 from esl_jax.device.sync.status import Doubts, SyncStatus
-from esl_jax.device.sync.tracker import DARK, LOST, Tracker
-from esl_jax.device.sync.view import View, measure
+from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
 from esl_jax.events import Chunk
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
@@ -108,8 +108,8 @@ class Sync:
             tracker = self._tracker
             assert tracker is not None
             self._deadline_us = math.ceil(tracker.start_us + tracker.sweep_us + tracker.margin_us)
-            unseen_us = tracker.placed.start_us + tracker.placed.sweep_us - tracker.view.last.t_us
-            whole_us = tracker.start_us + tracker.sweep_us - unseen_us - _tolerance_us(tracker.view)
+            unseen_us = tracker.placed.start_us + tracker.placed.sweep_us - tracker.survey.last.t_us
+            whole_us = tracker.start_us + tracker.sweep_us - unseen_us - _tolerance_us(tracker.survey)
             if self._now_us < (whole_us if ended else self._deadline_us):
                 break
             sweeps += self._cut(tracker)
@@ -176,25 +176,25 @@ class Sync:
         silence = self._now_us - until_us > _PERIODS_SEARCHED * self._nominal_us
         final = ended or silence or len(pixel) > 3 * MAX_EVENTS_PER_SCAN
         light = find_light(self._grid, t_us, pixel, self._nominal_us, lone=final)
-        view = None
+        survey = None
         if light:
             if light.until_us < math.inf:
                 until_us, final = self._from_us + round(light.until_us), True
                 t_us, pixel = self._backlog.before(until_us, self._from_us)
-            view = measure(self._grid, t_us, pixel, light, until_us - self._from_us)
-            if view is None and light.until_us < math.inf:  # only a part of a sweep came before the break
+            survey = measure(self._grid, t_us, pixel, light, until_us - self._from_us)
+            if survey is None and light.until_us < math.inf:  # only a part of a sweep came before the break
                 self._from_us = until_us
                 self._backlog.drop_before(until_us)
                 return self._search(ended)
         wait_us = 3 * self._nominal_us
-        if view:
-            held = (until_us - self._from_us) / view.period_us
-            if view.scans < _SCANS_TO_LOCK and held < 2 * _PERIODS_SEARCHED and not final:
-                wait_us = (_SCANS_TO_LOCK - view.scans + 0.5) * view.period_us
-            elif self._lock(view.later(self._from_us), until_us, patient=not (final or self._waited)):
+        if survey:
+            held = (until_us - self._from_us) / survey.period_us
+            if survey.scans < _SCANS_TO_LOCK and held < 2 * _PERIODS_SEARCHED and not final:
+                wait_us = (_SCANS_TO_LOCK - survey.scans + 0.5) * survey.period_us
+            elif self._lock(survey.later(self._from_us), until_us, patient=not (final or self._waited)):
                 return True
             else:
-                self._waited, wait_us = True, (_SCANS_IN_DOUBT - _SCANS_TO_LOCK) * view.period_us
+                self._waited, wait_us = True, (_SCANS_IN_DOUBT - _SCANS_TO_LOCK) * survey.period_us
         else:
             keep_us = self._now_us - _PERIODS_SEARCHED * self._nominal_us
             self._from_us = self._now_us if final else max(self._from_us, round(keep_us))
@@ -202,15 +202,15 @@ class Sync:
         self._deadline_us = self._now_us + math.ceil(wait_us)
         return False
 
-    def _lock(self, view: View, until_us: int, patient: bool) -> bool:
+    def _lock(self, survey: Survey, until_us: int, patient: bool) -> bool:
         pulses = self._backlog.pulses(until_us - _PULSES_DUE_US)
         tracker = self._tracker = lock_on(
-            self._grid, view, pulses, self._timing, self._previous, self._doubts, patient
+            self._grid, survey, pulses, self._timing, self._previous, self._doubts, patient
         )
         if tracker is None:
             return False
-        unseen_us = view.first.t_us - tracker.start_us
-        while tracker.start_us + unseen_us < self._from_us - _tolerance_us(view):
+        unseen_us = survey.first.t_us - tracker.start_us
+        while tracker.start_us + unseen_us < self._from_us - _tolerance_us(survey):
             tracker.clock.step(1)  # the stream began in the middle of this sweep
         self._backlog.drop_before(tracker.start_us + tracker.sweep_us + tracker.margin_us - tracker.period_us)
         self._searched_us = max(until_us - tracker.sweep_us, tracker.start_us + tracker.period_us / 2)
@@ -225,7 +225,7 @@ class Sync:
             relocks=self._status.relocks,
             rate_hz=1e6 / tracker.period_us,
             sweep_us=tracker.sweep_us,
-            jitter_us=tracker.view.grain.jitter_us,
+            jitter_us=tracker.survey.grain.jitter_us,
             uncertainty_us=tracker.error_us,
             source=source or self._status.source,
             trigger=tracker.trigger.state,
@@ -234,9 +234,9 @@ class Sync:
         )
 
 
-def _tolerance_us(view: View) -> float:
+def _tolerance_us(survey: Survey) -> float:
     """How much of a sweep's light a stream's end may lack: without noise, the light is the stream."""
-    return 2 * max(view.first.blur_us, view.last.blur_us)
+    return 2 * max(survey.first.blur_us, survey.last.blur_us)
 
 
 def find_sweeps(

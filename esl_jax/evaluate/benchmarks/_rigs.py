@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from esl_jax.calib.rig_files import demo_rig
-from esl_jax.core.rig import Lens, Rig
+from esl_jax.core.geometry.rig import Lens, Rig
+from esl_jax.rigs.files import demo_rig
 
 
 def demo_rig_with_sensor(width: int, height: int) -> Rig:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from esl_jax.baselines.lookup import make_lookup
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
-from esl_jax.evaluate.lookup import make_lookup
 from esl_jax.evaluate.metrics import score
 from esl_jax.simulate import make_scene, simulate_scans
 from esl_jax.solvers import make_solver

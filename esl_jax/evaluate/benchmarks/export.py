@@ -15,7 +15,7 @@ import numpy as np
 from esl_jax.evaluate.benchmarks._clock import side_by_side
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
 from esl_jax.export import export_solver, load_solver
-from esl_jax.formats.raw_writer import RawWriter
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.simulate import make_scene, simulate_scans
 from esl_jax.solvers import make_solver
 

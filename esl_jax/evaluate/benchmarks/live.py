@@ -14,18 +14,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from esl_jax.calib.rig_files import demo_rig
-from esl_jax.core.rig import Rig
-from esl_jax.device.loop import Scanner, Step
-from esl_jax.device.replay import Replay, cycle
-from esl_jax.device.session import Plan
-from esl_jax.device.session import run as run_session
+from esl_jax.core.geometry.rig import Rig
+from esl_jax.device.live.loop import Scanner, Step
+from esl_jax.device.live.session import Plan
+from esl_jax.device.live.session import run as run_session
+from esl_jax.device.sources.replay import Replay, cycle
 from esl_jax.device.sync import find_sweeps
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
 from esl_jax.events import Chunk
-from esl_jax.formats.raw_writer import RawWriter
-from esl_jax.formats.recording import open_events
-from esl_jax.formats.stream import TimedScan
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.formats.events.recording import open_events
+from esl_jax.formats.results.stream import TimedScan
+from esl_jax.rigs.files import demo_rig
 from esl_jax.simulate import Sensor, make_scene, simulate_scans
 from esl_jax.solvers import make_solver
 

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from esl_jax.calib.rig_files import demo_rig
-from esl_jax.core.rig import Rig
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.device.sync import find_sweeps
 from esl_jax.events import Chunk, Events
-from esl_jax.formats.raw_writer import RawWriter
-from esl_jax.formats.recording import open_events
+from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.formats.events.recording import open_events
+from esl_jax.rigs.files import demo_rig
 from esl_jax.simulate import make_scene, simulate_scans
 
 _EVENTS_PER_S = 10_000_000

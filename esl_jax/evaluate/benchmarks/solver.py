@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from esl_jax.core.filters import postprocess
+from esl_jax.baselines.lookup import make_lookup
+from esl_jax.core.depth.filters import postprocess
+from esl_jax.core.depth.time_map import events_to_time_map
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import FILTERS, METHODS
-from esl_jax.core.rig import Rig
-from esl_jax.core.time_map import events_to_time_map
-from esl_jax.device.sweep import Sweep
 from esl_jax.device.sync import find_sweeps
+from esl_jax.device.sync.sweep import Sweep
 from esl_jax.evaluate.benchmarks._clock import side_by_side
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
-from esl_jax.evaluate.lookup import make_lookup
 from esl_jax.simulate import make_scene, simulate_scans
 from esl_jax.solvers import make_event_solver, make_solver
 

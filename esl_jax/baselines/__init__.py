@@ -1,0 +1,1 @@
+"""Other people's methods, written anew, to compare with."""

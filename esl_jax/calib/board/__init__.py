@@ -1,0 +1,1 @@
+"""The calibration steps that use a checkerboard: the camera's lens and the Gray codes."""

@@ -1,0 +1,75 @@
+"""The board of each saved event capture as a plane of known pose, which fixes scale and timing."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from esl_jax.calib.board.captures import Capture, CaptureSettings, find_captures
+from esl_jax.calib.board.checkerboard import find_corners, why_not_found
+from esl_jax.calib.board.frames import is_image, read_frame
+from esl_jax.core.geometry.rig import Lens, Rig
+from esl_jax.errors import EslError, EslWarning
+
+
+@dataclass(frozen=True)
+class BoardPlane:
+    """Points X of the board, in the camera's frame, satisfy `normal @ X == distance_m`."""
+
+    name: str
+    normal: np.ndarray  # (3,) of unit length, away from the camera
+    distance_m: float
+    mask: np.ndarray  # (height, width) bool: the camera pixels on the board's squares
+    recording: Path  # the events of the board under a white frame, for `open_events`
+
+
+def board_planes(folder: Path, rig: Rig, **reader: Any) -> list[BoardPlane]:
+    """The board's plane and the white-frame recording of each event capture in `folder`.
+
+    The planes come from the camera's lens and the size of the squares alone, so they hold whatever the
+    state of the projector's calibration. A capture whose board is not found is left out with a warning.
+    The recording may also show what stood behind the board: use the pixels of `mask` only.
+    """
+    captures = find_captures(folder, CaptureSettings())
+    code, lens = captures[0].code, rig.projector
+    if (code.width, code.height) != (lens.width, lens.height):
+        raise EslError(
+            f"{folder} was captured with {code}, but the rig's projector is {lens.width}x{lens.height}. "
+            "Give the rig that was calibrated from these captures."
+        )
+    planes = [plane for capture in captures if (plane := board_plane(capture, rig.camera, reader))]
+    if not planes:
+        raise EslError(f"{folder} has no capture in which the board is seen. Capture the poses again.")
+    return planes
+
+
+def board_plane(capture: Capture, camera: Lens, reader: dict[str, Any]) -> BoardPlane | None:
+    if is_image(capture.white):
+        raise EslError(f"{capture.folder} holds images, which carry no times. Give captures of events.")
+    frame, board = read_frame(capture.white, **reader), capture.board
+    if frame.shape != (camera.height, camera.width):
+        raise EslError(
+            f"{capture.white} is {frame.shape[1]}x{frame.shape[0]}, but the rig's camera is "
+            f"{camera.width}x{camera.height}. Give the rig that was calibrated from these captures."
+        )
+    corners = find_corners(frame, board)
+    if corners is None:
+        warnings.warn(
+            f"{capture.folder} is left out: {why_not_found(frame, board)}.", EslWarning, stacklevel=2
+        )
+        return None
+    model = camera.matrix, np.asarray(camera.distortion, float)
+    _, rotation, shift = cv2.solvePnP(board.points, corners, *model)
+    normal = cv2.Rodrigues(rotation)[0][:, 2]
+    distance_m = float(normal @ shift.ravel())
+    # The outer squares reach one square past the corners; stop short of their edge.
+    grid = board.points.reshape(board.rows, board.columns, 3)
+    rim = np.concatenate([grid[0], grid[:, -1], grid[-1, ::-1], grid[::-1, 0]])
+    middle = board.points.mean(0)
+    rim = middle + (rim - middle) * (1 + 0.8 * board.square_m / np.maximum(middle, 1e-9))
+    outline = cv2.projectPoints(rim, rotation, shift, *model)[0].reshape(-1, 2)
+    mask = cv2.fillPoly(np.zeros(frame.shape, np.uint8), [np.rint(outline).astype(np.int32)], (1,)) > 0
+    return BoardPlane(capture.folder.name, normal * np.sign(distance_m), abs(distance_m), mask, capture.white)

@@ -1,0 +1,1 @@
+"""The calibration steps that use flat walls."""

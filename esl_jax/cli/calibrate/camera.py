@@ -1,0 +1,78 @@
+"""`esl calibrate camera`: the camera's lens."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+from esl_jax.cli.flags.board import (
+    BOARD_HELP,
+    LENGTH,
+    camera_and_display,
+    live_options,
+    show_report,
+    wants_live,
+)
+from esl_jax.cli.flags.recording import recording_options
+from esl_jax.cli.flags.sizes import SIZE
+from esl_jax.errors import EslError
+
+_LENS_SUFFIXES = (".yaml", ".yml", ".json", ".xml")
+
+
+@click.command("camera")
+@click.argument("path", metavar="INPUT", type=click.Path(path_type=Path))
+@click.option(
+    "--out", type=click.Path(path_type=Path), required=True, help="The lens file to write (ROS YAML)."
+)
+@click.option("--board", type=SIZE, default="9x6", show_default=True, help=BOARD_HELP)
+@click.option("--square", type=LENGTH, help="The side of a square. Only the report's distance depends on it.")
+@click.option("--overwrite", is_flag=True, help="Replace the lens file if it exists.")
+@live_options
+@click.option("--printed", is_flag=True, help="Light a printed board with the projector; nothing blinks.")
+@recording_options
+def command(
+    path: Path,
+    out: Path,
+    board: tuple[int, int],
+    square: float | None,
+    overwrite: bool,
+    live: bool,
+    poses: int,
+    display: int | None,
+    brightness: float,
+    printed: bool,
+    source: dict[str, Any],
+    reader: dict[str, Any],
+) -> None:
+    """Find the camera's lens, or import it.
+
+    INPUT is a recording in which a board rests in several poses, a folder of images, recordings or
+    Gray-code captures, or a Kalibr, ROS or Metavision file. With --live it is the folder that gets the
+    frames, and a board FLASHES on the screen five times a second.
+    """
+    from esl_jax.calib.board.checkerboard import Board
+    from esl_jax.calib.board.live_capture import LiveCapture
+    from esl_jax.calib.board.steps import calibrate_camera
+    from esl_jax.formats.atomic import refuse_existing
+    from esl_jax.rigs.files import load_lens
+    from esl_jax.rigs.lens_files import save_lens
+
+    refuse_existing(out, overwrite)
+    target = Board(*board) if square is None else Board(*board, square)
+    if wants_live(live):
+        if path.is_file():
+            raise EslError(f"{path} is a file. With --live, give a folder for the frames.")
+        say = functools.partial(click.echo, err=True)
+        with camera_and_display(source, display) as devices:
+            LiveCapture(*devices, path, target, say, brightness=brightness).camera_poses(poses, not printed)
+    if path.suffix.lower() in _LENS_SUFFIXES and not path.is_dir():
+        lens = load_lens(path, size=reader.get("size"))
+        save_lens(lens, out, overwrite)
+        click.echo(f"Imported a {lens.width}x{lens.height} camera with fx {lens.fx:.1f}. Wrote {out}.")
+        click.echo("Next: run `esl calibrate graycode` with this file as --lens; its report tests the lens.")
+        return
+    lens, report = calibrate_camera(path, target, square is not None, **reader)
+    save_lens(lens, out, overwrite)
+    show_report(report, out)

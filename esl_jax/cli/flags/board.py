@@ -1,0 +1,114 @@
+"""The flags and the live set-up that the calibration steps with a board share."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from esl_jax.cli.flags.source import source_options
+from esl_jax.errors import EslError
+
+if TYPE_CHECKING:
+    from esl_jax.calib.report import Report
+    from esl_jax.device.outputs.display import Display
+    from esl_jax.device.sources.base import Source
+
+BOARD_HELP = "Inner corners, where four squares meet, such as 9x6."
+_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254}
+_LIVE_ONLY = (
+    "driver",
+    "serial",
+    "biases",
+    "roi",
+    "trigger",
+    "speed",
+    "poses",
+    "display",
+    "brightness",
+    "settle",
+    "printed",
+)
+
+
+class _Length(click.ParamType):
+    """To metres. A bare number is refused, since its unit would scale every depth."""
+
+    name = "length"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        match = re.fullmatch(r"\s*([0-9]+(?:[.,][0-9]*)?|\.[0-9]+)\s*(mm|cm|m|in)\s*", value.lower())
+        if not match:
+            self.fail(
+                f"{value!r} is not a length with its unit, such as 20mm, 2cm, 0.02m or 1in.", param, ctx
+            )
+        return round(float(match[1].replace(",", ".")) * _METRES[match[2]], 9)
+
+
+LENGTH = _Length()
+
+
+def live_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags. The command gets `live`, `poses`, `display`, `brightness` and `source`."""
+    flags = (
+        click.option(
+            "--live", is_flag=True, help="Capture poses into the folder first. --source implies it."
+        ),
+        click.option(
+            "--poses",
+            type=click.IntRange(1),
+            default=10,
+            show_default=True,
+            help="To capture; Esc ends sooner.",
+        ),
+        click.option(
+            "--display", type=int, help="Which screen; `esl doctor` lists them. [default: the last]"
+        ),
+        click.option(
+            "--brightness",
+            type=click.FloatRange(0.01, 1),
+            default=1.0,
+            show_default=True,
+            help="Of white. Lower it if the dark squares fire too.",
+        ),
+    )
+    command = source_options(command)
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
+def wants_live(live: bool) -> bool:
+    """Refuses flags that would otherwise be ignored."""
+    context = click.get_current_context()
+    given = [
+        name for name in context.params if context.get_parameter_source(name) is ParameterSource.COMMANDLINE
+    ]
+    if live or "spec" in given:
+        return True
+    if idle := [name for name in given if name in _LIVE_ONLY]:
+        raise EslError(f"--{idle[0]} is for capturing. Add --live, or leave it out to use what is saved.")
+    return False
+
+
+@contextlib.contextmanager
+def camera_and_display(source: dict[str, Any], index: int | None) -> Iterator[tuple["Source", "Display"]]:
+    from esl_jax.device.outputs.display import Display
+    from esl_jax.device.sources.opening import open_source
+
+    if source["spec"] != "camera":
+        raise EslError(
+            f"{source['spec']} cannot see what this step shows. Use --source camera, "
+            "or leave --source out and give the saved captures as the input."
+        )
+    with open_source(**source) as camera, Display(index) as display:
+        yield camera, display
+
+
+def show_report(report: "Report", out: Path) -> None:
+    picture = report.save_picture(out)
+    click.echo(report.text())
+    click.echo(f"Wrote {out}" + (f" and {picture}." if picture else "."))

@@ -1,0 +1,41 @@
+"""The flags that choose a solver's options, shared by the commands that solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from esl_jax.cli.flags.groups import with_flag_group
+from esl_jax.core.options import FILTERS, METHODS, Options
+
+_DEFAULT = Options()
+_FLAGS = {
+    "method": click.option("--method", type=click.Choice(METHODS), help=f"[default: {_DEFAULT.method}]"),
+    "window": click.option(
+        "--window", type=int, help=f"The patch's side in pixels: odd, 3 to 15. [default: {_DEFAULT.window}]"
+    ),
+    "depth_range": click.option(
+        "--depth-range",
+        type=float,
+        nargs=2,
+        metavar="NEAR FAR",
+        help="In metres. [default: {:g} {:g}]".format(*_DEFAULT.depth_range),
+    ),
+    "jitter_us": click.option("--jitter-us", type=float, help="The timestamps' spread. [default: measured]"),
+    "postprocess": click.option(
+        "--postprocess",
+        type=click.Choice(FILTERS),
+        multiple=True,
+        help="A filter to apply; repeat for several.",
+    ),
+}
+
+
+def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags. The command gets `options`, a dict of those given, as keywords for `make_solver`."""
+    return with_flag_group(command, "options", _FLAGS, _checked)
+
+
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
+    Options(**given)  # refuse a bad value before any work
+    return given

@@ -1,0 +1,45 @@
+"""The flags that choose a source of live events and set up a camera."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from esl_jax.cli.flags.groups import with_flag_group
+
+_FLAGS = {
+    "spec": click.option(
+        "--source",
+        "spec",
+        default="camera",
+        show_default=True,
+        metavar="camera|sim[:SCENE]|FILE",
+        help="Where the events come from.",
+    ),
+    "driver": click.option(
+        "--driver",
+        type=click.Choice(["metavision", "neuromorphic"]),
+        help="[default: the first that finds a camera]",
+    ),
+    "serial": click.option("--serial", help="Which camera; `esl doctor` lists them. [default: the first]"),
+    "biases": click.option(
+        "--biases", type=click.Path(path_type=Path), help="A .bias file. [default: the camera's own]"
+    ),
+    "roi": click.option(
+        "--roi",
+        type=int,
+        nargs=4,
+        metavar="X Y WIDTH HEIGHT",
+        help="The only pixels of the camera that fire.",
+    ),
+    "trigger": click.option("--trigger", is_flag=True, help="Enable the camera's trigger input."),
+    "speed": click.option(
+        "--speed", type=float, help="Of a replay; 0 takes every scan, however long that takes. [default: 1]"
+    ),
+}
+
+
+def source_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags. The command gets `source`, a dict for `open_source(**source)`; "spec" is its name."""
+    return with_flag_group(command, "source", _FLAGS)

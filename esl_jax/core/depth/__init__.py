@@ -1,0 +1,1 @@
+"""From a time map to depth: the start, the patch cost, refinement, uncertainty and filters."""

@@ -1,0 +1,71 @@
+"""The paper's patch cost (eq. 6): how far the camera's times around a pixel are from the projector's."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from esl_jax.core.depth.patch_fit import SLOPE_REACH, fit_patches
+from esl_jax.core.depth.solver import checked_time_map
+from esl_jax.core.depth.stencil import MISSING, Layout
+from esl_jax.core.geometry.lens import pixel_grid
+from esl_jax.core.geometry.projection import expected_phase
+from esl_jax.core.geometry.rig import Rig
+from esl_jax.core.geometry.triangulation import cast_rays, intersect
+from esl_jax.core.options import check_window
+
+
+def patch_cost(
+    rig: Rig,
+    time_map: ArrayLike,
+    pixel: ArrayLike,
+    depth: ArrayLike,
+    window: int = 7,
+    slant: ArrayLike | tuple[float, float] = (0.0, 0.0),
+) -> Array:
+    """Eq. 6 to the letter, for one pixel: a sum of squared phases. Use `jax.vmap` for many.
+
+    Each pixel of the camera's patch is carried into the projector through the patch's plane, so both patches
+    cover the same piece of surface, though one camera pixel spans several of the projector's. Pixels without
+    an event, and those that land outside the raster, are left out.
+
+    Args:
+        time_map: (height, width) phases, NaN or 0 for no event.
+        pixel: (2,) whole (x, y).
+        depth: () metres, at the patch's centre.
+        slant: (2,) the plane's change of inverse depth a pixel along x and y. The paper's patches have none.
+    """
+    check_window(window)
+    time_map, pixel, reach = checked_time_map(rig, time_map), jnp.asarray(pixel).astype(int), window // 2
+    offsets = jnp.stack(jnp.meshgrid(*[jnp.arange(-reach, reach + 1)] * 2), -1)
+    patch = pixel + offsets
+    observed = jnp.pad(time_map, reach, constant_values=jnp.nan)[patch[..., 1] + reach, patch[..., 0] + reach]
+    inverse_depth = 1 / jnp.asarray(depth) + (offsets * jnp.asarray(slant)).sum(-1)
+    expected = expected_phase(rig, patch.astype(float), 1 / inverse_depth)
+    compared = jnp.isfinite(observed) & jnp.isfinite(expected)
+    return jnp.sum(jnp.where(compared, observed - expected, 0.0) ** 2)
+
+
+def patch_cost_map(rig: Rig, time_map: ArrayLike, depth: ArrayLike, window: int = 7) -> Array:
+    """`patch_cost` of every pixel at its own depth, to first order, through the stencil that the solver uses.
+
+    `time_map` and `depth` (metres) are (height, width), as is the result. It is NaN where the depth is,
+    and where the laser cannot reach it.
+    """
+    check_window(window)
+    time_map, depth, pixels = checked_time_map(rig, time_map), jnp.asarray(depth), pixel_grid(rig.camera)
+    inverse_depth = 1 / jnp.where(depth > 0, depth, 1.0)
+    phase, gain = jax.jvp(
+        lambda inverse: expected_phase(rig, pixels, 1 / inverse),
+        (inverse_depth,),
+        (jnp.ones_like(inverse_depth),),
+    )
+    measured, found = intersect(rig, cast_rays(rig, pixels), time_map)
+    reach = max(window // 2, SLOPE_REACH)
+    layout = Layout.of(time_map.shape, gutter=reach, spare_rows=reach + 1)
+    measured = layout.to_line(jnp.where(found, measured, MISSING), MISSING)
+    guide = jnp.where(found, layout.to_image(measured), inverse_depth)
+    fit = fit_patches(layout.to_line(guide, 0.0), measured, None, layout.stride, window)
+    best, weight, scatter = map(layout.to_image, fit)
+    cost = gain**2 * (weight * (inverse_depth - best) ** 2 + scatter)
+    return jnp.where((depth > 0) & jnp.isfinite(phase), cost, jnp.nan)

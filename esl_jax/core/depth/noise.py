@@ -1,0 +1,44 @@
+"""The noise of a scan, measured on a sample of its own pixels. Images hold inverse depth or MISSING."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from esl_jax.core.depth.stencil import larger, present, smaller, stored
+
+TYPICAL_JITTER_US = 25.0
+_SAMPLED_ROWS = 40
+_CLIP = 3.5  # standard deviations
+_CLIPPED_MEAN = 0.727  # of |x| under the weight 1 - (x / _CLIP)^2, for a standard normal x
+_PRIOR_SAMPLES = 5.0  # the weight of the guess, which settles scans with next to nothing in them
+
+
+def timestamp_jitter(measured: Array, gain_us: Array) -> Array:
+    """The spread of one timestamp in microseconds, from second differences along rows, which cancel slant."""
+    rows = slice(None, None, max(len(measured) // _SAMPLED_ROWS, 1))
+    left, right = measured[rows, 0:-1:2], measured[rows, 1::2]
+    earlier = smaller(left, right)  # seldom a second firing; it keeps about 0.87 of the spread
+    a, b, c = earlier[:, :-2], earlier[:, 1:-1], earlier[:, 2:]
+    differences = (a - 2 * b + c) * gain_us[rows, 0:-1:2][:, 1:-1] / (0.87 * 6**0.5)
+    return _spread(differences, present(a + b + c), jnp.asarray(TYPICAL_JITTER_US))
+
+
+def patch_noise(refined: Array, gain_us: Array, window: int, guess_us: Array) -> Array:
+    """The spread of a patch's fit in microseconds, from third differences of patches that share no row.
+
+    Unlike the jitter over the number of events, it includes noise that neighbours share, such as a row's.
+    """
+    sample = refined[::window, ::4]
+    a, b, c, d = sample[:-3], sample[1:-2], sample[2:-1], sample[3:]
+    differences = (a - d + 3 * (c - b)) * gain_us[::window, ::4][1:-2] / 20**0.5
+    return _spread(differences, present(a + b + c + d), guess_us)
+
+
+def _spread(samples: Array, usable: Array, guess: Array) -> Array:
+    """A standard deviation that outliers do not inflate: the mean size, clipped ever closer."""
+    size = stored(jnp.where(usable, jnp.abs(samples), 1e9)).ravel()
+    spread = 2.5 * guess
+    for _ in range(3):
+        weight = larger(1 - (smaller(size / (_CLIP * spread), 1.0)) ** 2, 0.0)
+        total = (weight * size).sum() / _CLIPPED_MEAN + _PRIOR_SAMPLES * guess
+        spread = total / (weight.sum() + _PRIOR_SAMPLES)
+    return spread

@@ -1,0 +1,1 @@
+"""The rig, its lenses and its raster; projection, triangulation and rectification."""

@@ -1,0 +1,26 @@
+"""From a camera pixel and its depth to the projector (eq. 3 of the paper)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from esl_jax.core.geometry.lens import project, unproject
+from esl_jax.core.geometry.raster import projector_phase
+from esl_jax.core.geometry.rig import Rig
+
+
+def transfer(rig: Rig, pixels: ArrayLike, depth: ArrayLike) -> Array:
+    """Camera pixels (..., 2) at depth (...) in metres to projector pixels (..., 2).
+
+    NaN where the point lies behind either device.
+    """
+    points = unproject(rig.camera, pixels, depth)
+    ahead = points[..., 2:] > 0
+    # Sums of products, since a float32 matrix product on a GPU is good to three digits only.
+    moved = (jnp.where(ahead, points, 0.0)[..., None, :] * rig.R).sum(-1) + rig.T
+    return project(rig.projector, jnp.where(ahead, moved, jnp.nan))
+
+
+def expected_phase(rig: Rig, pixels: ArrayLike, depth: ArrayLike) -> Array:
+    """The phase at which camera pixels (..., 2) fire if they see depth (...): eq. 4. NaN if never lit."""
+    return projector_phase(rig, transfer(rig, pixels, depth))

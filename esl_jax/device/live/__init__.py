@@ -1,0 +1,1 @@
+"""The scanning loop and its statistics."""

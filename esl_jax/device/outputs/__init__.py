@@ -1,0 +1,1 @@
+"""Where live results go: the stream, the recorder, the projector and the viewer."""

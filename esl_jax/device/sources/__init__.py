@@ -1,0 +1,1 @@
+"""Where live events come from: cameras, recordings and the simulator."""

@@ -1,0 +1,125 @@
+"""Times the step in the rate of first events where the laser starts or stops.
+
+The fit is to the running count, not to the rate. Pixels form a lattice, so the count strays from its line
+only by the few events that jitter carries across each instant, far less than Poisson noise. The model is a
+background, plus a step and a slope that jitter has blurred. It is linear in small changes of place and blur.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, middle
+
+START, END = 1, -1  # the direction of time that leads into the sweep
+OUTSIDE, INSIDE = 6, 14  # the window, in units of the blur
+SPOILT = 1.3  # an edge whose error is this much above its best is not plain white on a plain surface
+SKIRT_US = 600.0  # how long after the end pixels may fire that are merely late
+_STEPS = 2  # samples of the count in each unit
+_BANDS = 16  # along the laser's line; each is fitted alone, so that bloom or a shadow in some is voted out
+_SECOND_FIRING_US = 1500.0  # how far back a pixel's first event is looked for
+
+
+def _model() -> np.ndarray:
+    u = np.arange(1, (OUTSIDE + INSIDE) * _STEPS + 1) / _STEPS - OUTSIDE
+    bell = np.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
+    step = np.array([(1 + math.erf(value / math.sqrt(2))) / 2 for value in u])
+    return np.stack(
+        [np.ones_like(u), u, u * step + bell, ((u**2 + 1) * step + u * bell) / 2, -step, bell / 2]
+    )
+
+
+_MODEL = _model()  # rows: constant, background, level, slope, level * shift, level * change of variance
+_FIT = np.linalg.pinv(_MODEL)
+_SAMPLES = _MODEL.shape[1]
+
+
+@dataclass(frozen=True)
+class Edge:
+    t_us: float
+    error_us: float
+    level: float  # first events a microsecond, just inside
+    share: float  # that level, over the level deeper inside
+    abrupt: bool  # the line lights at once; the border of a shadow or of the view is crossed gradually
+
+
+class EdgeFinder:
+    """The first events near one limit of one sweep."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        grain: Grain,
+        t_us: Times,
+        pixel: Pixels,
+        side: int,
+        near_us: float,
+        reach_us: float,
+    ) -> None:
+        """Keep those within `reach_us` of `near_us`."""
+        back_us = reach_us + (_SECOND_FIRING_US if side == END else 0)
+        near = np.flatnonzero((t_us > float(near_us - back_us)) & (t_us < float(near_us + reach_us)))
+        self.t_us, self.pixel = grid.firsts(t_us.take(near), pixel.take(near))
+        self.side, self._grain = side, grain
+        along, extent = (self.pixel, grid.size) if grain.upright else (self.pixel % grid.width, grid.width)
+        self._row = along // -(-extent // _BANDS) * (_SAMPLES + 2)
+
+    def find(self, guess_us: float, blur_us: float, tries: int) -> Edge | None:
+        """The edge nearest to a guess, or None if the rate has no step there."""
+        for _ in range(tries):
+            edge = self._fit(guess_us, blur_us)
+            if edge is None or abs(edge.t_us - guess_us) < max(0.4 * blur_us, min(edge.error_us, blur_us)):
+                return edge
+            guess_us += max(-2 * blur_us, min(edge.t_us - guess_us, 2 * blur_us))
+        return None
+
+    def spills(self, edge: Edge, blur_us: float) -> bool:
+        """Whether more light lies just outside an edge than jitter and noise explain."""
+        outside = self.side * (edge.t_us - self.t_us) / blur_us
+        close, far = (np.count_nonzero((outside > low) & (outside < low + 3)) for low in (2, 5))
+        return bool(close - far > 0.12 * edge.level * blur_us + 3 * far**0.5)
+
+    def only_stragglers(self, edge: Edge, blur_us: float) -> bool:
+        """Whether light follows the end that is thin all along the line, unlike a lit surface's."""
+        outside_us, band = self.side * (edge.t_us - self.t_us), self._row // (_SAMPLES + 2)
+        skirt = np.bincount(
+            band[(outside_us > 2 * blur_us) & (outside_us < 2 * blur_us + SKIRT_US)], minlength=1
+        )
+        lit = np.bincount(band[(outside_us < 0) & (outside_us > -SKIRT_US)], minlength=1)
+        close = np.bincount(band[(outside_us > 2 * blur_us) & (outside_us < 4 * blur_us)], minlength=1)
+        thin = close.max() < 0.5 * lit.max() * 2 * blur_us / SKIRT_US + 2
+        spread = skirt.max() < min(0.3 * lit.max(), 0.25 * skirt.sum() + 3)
+        return bool(self.side == END and thin and spread and skirt.sum() > 0.02 * lit.sum())
+
+    def _fit(self, guess_us: float, blur_us: float) -> Edge | None:
+        place = (self.t_us - float(guess_us)) * float(self.side * _STEPS / blur_us) + (OUTSIDE * _STEPS + 1)
+        cell = self._row + place.clip(0, _SAMPLES + 1).astype(np.int32)
+        counts = np.bincount(cell, minlength=_BANDS * (_SAMPLES + 2)).reshape(_BANDS, -1)[:, 1:-1].cumsum(1)
+        terms = counts @ _FIT
+        _, background, level, _, moved, _ = terms.T
+        residual = counts - terms @ _MODEL
+        noise = np.abs(level) + 6 * np.abs(background) + 0.5  # the variance of `moved`
+        # In one band the pixels of a column fire together, which moves its edge by up to half a column.
+        scatter = noise + (level * (self._grain.pitch_us / blur_us)) ** 2 / 24
+        misfit = (residual * residual).sum(1) / scatter
+        lit = level > 0.25 * np.sort(level)[-3].clip(0) + 0.05
+        if not lit.any():
+            return None
+        plain = lit & (misfit < 5 * max(middle(misfit[lit]), 0.4 * _SAMPLES))
+        agreed = plain & ((moved - middle(moved[plain] / level[plain]) * level) ** 2 < 12 * scatter)
+        _, floor, height, _, shift, _ = terms[agreed].sum(0).tolist()
+        if height < 2 + 3 * abs(floor) ** 0.5:
+            return None
+        variance = max(float(noise[agreed].sum()), 2 * float((residual[agreed].sum(0) ** 2).mean()))
+        deep = float((counts[:, -1] - counts[:, -1 - 6 * _STEPS]).sum()) / 6 - float(background.sum())
+        _, _, whole, _, _, widening = terms[plain].sum(0).tolist()
+        usual_us2 = 3.5 * self._grain.jitter_us**2 + 0.15 * self._grain.pitch_us**2  # a step's most variance
+        widest = usual_us2 / blur_us**2 if blur_us**2 < usual_us2 else 2.5
+        return Edge(
+            t_us=guess_us + self.side * blur_us * shift / height,
+            error_us=blur_us * variance**0.5 / height,
+            level=height / blur_us,
+            share=height / max(deep, height),
+            abrupt=height > 0.35 * deep and widening < (widest - 1) * whole + 3 * variance**0.5,
+        )

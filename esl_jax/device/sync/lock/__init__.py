@@ -1,0 +1,1 @@
+"""From measurements of the light and the trigger to the laser's clock, scan after scan."""

@@ -1,0 +1,234 @@
+"""Follows the laser's clock from one period to the next."""
+
+import math
+
+import numpy as np
+
+from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFinder
+from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
+from esl_jax.device.sync.light.survey import Survey
+from esl_jax.device.sync.lock.clock import AT_CENTRE, AT_START, Clock
+from esl_jax.device.sync.lock.landmark import Landmark, Sighting
+from esl_jax.device.sync.lock.placement import Placement
+from esl_jax.device.sync.lock.trigger import Trigger
+from esl_jax.device.sync.status import Doubts
+
+DARK, LOST = "dark", "lost"
+_BY_EDGE = ("edges", "start", "end")
+_MARGIN = 0.03  # of the sweep: how far past its limits events are kept
+_LONGEST_ASTRAY = 4  # scans
+_LONGEST_UNANCHORED = 180  # scans
+_BINS = 64
+
+
+class Tracker:
+    """Trusts, in this order: the sweep's edges, the trigger, a still scene's pixels, and its own clock."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        survey: Survey,
+        placed: Placement,
+        trigger: Trigger,
+        fixed_length: bool,
+        doubts: Doubts,
+    ) -> None:
+        self.survey, self.placed, self.trigger = survey, placed, trigger
+        self._grid, self._doubts = grid, doubts
+        ends = {START: (survey.first, placed.start_us), END: (survey.last, placed.start_us + placed.sweep_us)}
+        seen = [
+            side
+            for side, sees in ((START, placed.sees_start), (END, placed.sees_end))
+            if sees and ends[side][0].level
+        ]
+        error_us = max((ends[side][0].error_us for side in seen), default=1.0)
+        length_error_us = 0.0 if fixed_length or not placed.sees_end else error_us
+        self.clock = Clock(
+            [placed.start_us, survey.period_us, placed.sweep_us],
+            [error_us, survey.period_error_us, length_error_us],
+        )
+        self._landmarks = {side: Landmark(side, *ends[side]) for side in seen}
+        self._blurs_us = {side: limit.blur_us for side, (limit, _) in ends.items()}
+        self._still = StillScene(grid, survey.grain.jitter_us, min(max(survey.events // 5000, 1), 32))
+        self._scans = self._unanchored = 0
+        self._astray = 0  # scans in a row with light outside the sweep
+        self._flicker = False  # such light was there at the lock: a lamp or a screen
+
+    @property
+    def start_us(self) -> float:
+        return float(self.clock.state[0])
+
+    @property
+    def period_us(self) -> float:
+        return float(self.clock.state[1])
+
+    @property
+    def sweep_us(self) -> float:
+        return float(self.clock.state[2])
+
+    @property
+    def error_us(self) -> float:
+        return float(self.clock.covariance[0, 0]) ** 0.5
+
+    @property
+    def margin_us(self) -> float:
+        wanted_us = max(_MARGIN * self.sweep_us, OUTSIDE * self._blurs_us[END])
+        return min(wanted_us, (self.period_us - self.sweep_us) / 2)
+
+    def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
+        """Correct the clock by one period's events, whose times count from `zero_us`.
+
+        Returns what placed the sweep, or DARK, or LOST if the light is not where the clock expects it.
+        `searched` says that the lock was made on this very period, so that a new search would find no better.
+        """
+        near = {START: self.start_us - zero_us, END: self.start_us + self.sweep_us - zero_us}
+        finders = {
+            side: EdgeFinder(
+                self._grid,
+                self.survey.grain,
+                t_us,
+                pixel,
+                side,
+                near[side],
+                (INSIDE + 4) * self._blurs_us[side],
+            )
+            for side in {END, *self._landmarks}
+        }
+        edges = {
+            side: sighting
+            for side, landmark in self._landmarks.items()
+            if (sighting := landmark.sight(finders[side], near[side], zero_us))
+        }
+        plain = {side: edge for side, edge in edges.items() if edge.plain}
+        pulsed_us = self.trigger.start_us(pulses_us, self.start_us, 100 + 4 * self.error_us)
+        picked, pixels, astray = None, None, False
+        if not (source := self._follow_both(plain)):
+            lit, astray = self._look_around(t_us - near[START], finders[END].t_us - near[END])
+            picked = self._still.pick(t_us, pixel)
+            shift = self._still.shift_us(*picked)
+            pixels = Sighting(AT_START, zero_us + shift[0], shift[1], True) if shift else None
+            if not searched and self._has_moved(edges, pixels, astray):
+                return LOST
+            if not (pixels or (lit and (edges or searched or self._is_laser(t_us, pixel)))):
+                return DARK
+            if (
+                pixels
+                and pulsed_us is not None
+                and not plain
+                and self.trigger.blames_motion(pixels.t_us - pulsed_us)
+            ):
+                pixels = None
+            source = (
+                self._follow_one(plain)
+                or self._follow_trigger(pulsed_us, pixels)
+                or self._follow_pixels(pixels)
+                or self._follow_both(edges)
+                or self._follow_one(edges)
+                or "clock"
+            )
+        self._flicker |= searched and astray
+        self._astray = self._astray + 1 if astray and not self._flicker else 0
+        if source in _BY_EDGE and pulsed_us is not None:
+            self.trigger.compare(self.start_us - pulsed_us)
+        if picked is not None or self._scans % 8 == 0:
+            stale = pixels is None or source == "clock"
+            since_us, chosen = picked or self._still.pick(t_us, pixel)
+            since_us = since_us - (self.start_us - zero_us)
+            inside = (since_us > -self.margin_us) & (since_us < self.sweep_us + self.margin_us)
+            self._still.remember(since_us[inside], chosen[inside], replace=stale)
+        self._count(source)
+        return source
+
+    def _count(self, source: str) -> None:
+        self._scans += 1
+        self._unanchored = 0 if source in (*_BY_EDGE, "trigger") else self._unanchored + 1
+        if self._unanchored > _LONGEST_UNANCHORED or (
+            source == "clock" and self.error_us > 25 and self._scans > 1
+        ):
+            self._doubts.warn(
+                "adrift",
+                "Neither the sweep's first line nor its last has been seen for a long time, and no trigger "
+                "stands in. Depth may drift, above all if the scene moves. Let one side of the picture fall "
+                "on a surface in view, or wire the trigger.",
+            )
+
+    def _has_moved(self, edges: dict[int, Sighting], pixels: Sighting | None, astray: bool) -> bool:
+        """Whether the sweep is elsewhere, or wider, than the clock says."""
+        misses_us = [abs(self.clock.miss_us(*seen[:2])) for seen in (*edges.values(), pixels) if seen]
+        if min(misses_us, default=np.inf) < 25:
+            return astray and self._astray >= _LONGEST_ASTRAY
+        return astray or (pixels is not None and min(misses_us) > 150)
+
+    def _is_laser(self, t_us: Times, pixel: Pixels) -> bool:
+        """Whether neighbours fire in the laser's quick succession, which noise and motion do not."""
+        grain, usual = self._grid.grain(t_us, pixel), self.survey.grain
+        return (
+            grain is not None
+            and grain.jitter_us < 4 * usual.jitter_us + 20
+            and 0.2 < grain.pitch_us / usual.pitch_us < 5
+        )
+
+    def _follow_both(self, edges: dict[int, Sighting]) -> str | None:
+        """Two edges one sweep apart are the sweep's, wherever they are: hiding lines shortens the light."""
+        if len(edges) < 2:
+            return None
+        rise, fall = edges[START], edges[END]
+        error_us = math.hypot(rise.error_us, fall.error_us)
+        if abs(fall.t_us - rise.t_us - self.sweep_us) > 4 * error_us + 0.1 * self.survey.grain.pitch_us:
+            return None
+        self.clock.allow_jump(AT_CENTRE, (rise.t_us + fall.t_us) / 2, error_us / 2)
+        self.clock.correct(*rise[:3])
+        self.clock.correct(*fall[:3])
+        return "edges"
+
+    def _follow_one(self, edges: dict[int, Sighting]) -> str | None:
+        if not edges:
+            return None
+        side = min(edges, key=lambda side: self.clock.surprise(*edges[side][:3]))
+        edge = edges[side]
+        if edge.plain and side * self.clock.miss_us(*edge[:2]) < 0:
+            self.clock.allow_jump(*edge[:3])  # no content can light a line outside the sweep
+        if self.clock.surprise(*edge[:3]) > 4:
+            return None
+        self.clock.correct(*edge[:3])
+        return "start" if side == START else "end"
+
+    def _follow_trigger(self, pulsed_us: float | None, pixels: Sighting | None) -> str | None:
+        if pulsed_us is None or self.trigger.state != "locked":
+            return None
+        measured = AT_START, pulsed_us, self.trigger.error_us
+        if self.clock.surprise(*measured) > 5 and not (pixels and abs(pixels.t_us - pulsed_us) < 10):
+            return None
+        self.clock.allow_jump(*measured)
+        self.clock.correct(*measured)
+        return "trigger"
+
+    def _follow_pixels(self, pixels: Sighting | None) -> str | None:
+        """A surprising shift is the scene's motion, unless nothing else has ever held the clock."""
+        if pixels is None or (self._landmarks and self.clock.surprise(*pixels[:3]) > 5):
+            return None
+        self.clock.allow_jump(*pixels[:3])
+        self.clock.correct(*pixels[:3])
+        return "pixels"
+
+    def _look_around(self, since_start_us: Times, firsts_since_end_us: Times) -> tuple[bool, bool]:
+        """Whether there is light inside the expected sweep, and whether there is some outside."""
+        stride = len(since_start_us) // 20_000 + 1
+        gap_us, bin_us = self.period_us - self.sweep_us, self.period_us / _BINS
+        clear_us = 4 * max(self._blurs_us.values())
+        before = int((gap_us - self.margin_us - clear_us) / bin_us)  # whole bins in the gap
+        place = (since_start_us[::stride] + (clear_us + before * bin_us)) / bin_us + 1
+        counts = np.bincount(place.clip(0, _BINS).astype(np.intp), minlength=_BINS + 1)[1 : _BINS - 1]
+        quiet = float(np.convolve(counts, np.ones(4), "valid").min()) / 4
+        gap = counts[min(3, before // 2) : max(before, 0)]  # without the second firings
+        inside = counts[max(before, 0) :]
+        noticeable = quiet + 7 * (quiet + 2) ** 0.5
+        bright = max(noticeable, 1.5 * quiet + 0.15 * self.survey.events / stride / _BINS)
+        late = np.count_nonzero(firsts_since_end_us > clear_us) / stride
+        astray = (
+            gap.max(initial=0) > bright or late > bright * max(self.margin_us - clear_us, bin_us) / bin_us
+        )
+        floor = float(gap.mean()) if len(gap) else quiet
+        spread = 6 * ((floor + 1) * (1 / max(len(gap), 4) + 1 / len(inside))) ** 0.5
+        lit = inside.mean() > 1.3 * floor + spread or inside.max() > 2 * floor + 7 * (floor + 2) ** 0.5
+        return bool(lit), bool(astray)

@@ -1,0 +1,1 @@
+"""Event files, which are read. `recording` is the way in."""

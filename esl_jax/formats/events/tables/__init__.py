@@ -1,0 +1,1 @@
+"""Tables of events in text, NumPy and HDF5 files."""

@@ -1,0 +1,1 @@
+"""What is written: depth, points, pictures, video and the scan stream."""

@@ -1,0 +1,1 @@
+"""Rig and lens files, their dialects, and the checks of a rig."""
