@@ -11,6 +11,7 @@ class Timing:
     sweep_us: float | None = None  # from the first lit line to the last
     trigger_latency_us: float | None = None  # from a trigger edge to the sweep's start, as the camera sees it
     trigger_edge: str = "rising"  # or "falling"
+    lead_us: float | None = None  # how long before the spot's centre pixels fire; used when no burst is seen
 
     @property
     def typical_sweep_us(self) -> float:

@@ -18,13 +18,14 @@ class SyncStatus:
     rate_hz: float | None = None
     sweep_us: float | None = None
     jitter_us: float | None = None  # the spread of single timestamps
-    uncertainty_us: float | None = None  # of the last sweep's start, as far as noise goes
+    uncertainty_us: float | None = None  # the standard deviation of the last sweep's limits
     source: str | None = None  # what placed the last sweep: edges, start, end, trigger, pixels or clock
     trigger: str = "none"  # or "locked" or "drifting"
     triggers_per_scan: int = 0
     trigger_latency_us: float | None = None
     doubts: tuple[str, ...] = ()  # every warning so far
     offset_doubt: str | None = None  # the first of them that says that all depth may be shifted
+    lead_us: float | None = None  # how long before the spot's centre pixels fire; 0 for a spot without width
 
     @property
     def duty(self) -> float | None:

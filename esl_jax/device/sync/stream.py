@@ -158,16 +158,15 @@ class Sync:
 
     def _sweep(self, tracker: Tracker, t_us: np.ndarray, pixel: np.ndarray, zero_us: int) -> Sweep:
         start_us = tracker.start_us
-        kept = t_us >= start_us - zero_us - tracker.margin_us
-        first = int(kept.argmax())
-        chosen = slice(first, None) if kept[first:].all() else kept
-        phase = (t_us[chosen] - (start_us - zero_us)) * (1 / tracker.sweep_us)
+        t_us, pixel = tracker.trusted(t_us, pixel, zero_us)
+        phase = (t_us - (start_us - zero_us)) * (1 / tracker.sweep_us)
         number = self._next_number
         if self._last:
             number = self._last[0] + max(round((start_us - self._last[1]) / tracker.period_us), 1)
         self._last, self._next_number = (number, start_us), number + 1
         size = self._grid.width, self._grid.height
-        return Sweep(number, self._backlog.zero_us + start_us, tracker.sweep_us, pixel[chosen], phase, *size)
+        limits_us = self._backlog.zero_us + start_us, tracker.sweep_us
+        return Sweep(number, *limits_us, pixel, phase, *size, lead_us=tracker.seen_lead_us)
 
     def _search(self, ended: bool) -> bool:
         """Try to lock onto the events held. If that fails, set the deadline for the next try."""
@@ -226,7 +225,8 @@ class Sync:
             rate_hz=1e6 / tracker.period_us,
             sweep_us=tracker.sweep_us,
             jitter_us=tracker.survey.grain.jitter_us,
-            uncertainty_us=tracker.error_us,
+            uncertainty_us=tracker.uncertainty_us,
+            lead_us=tracker.lead_us,
             source=source or self._status.source,
             trigger=tracker.trigger.state,
             triggers_per_scan=tracker.trigger.per_scan,

@@ -20,6 +20,8 @@ class Sweep:
     phase: NDArray[np.float32]  # (n,) 0 at the start and 1 at the end; jitter carries some a little outside
     width: int
     height: int
+    # How long before the spot's centre the pixels of the first lines fired. None if they were not seen.
+    lead_us: float | None = None
 
     @property
     def end_us(self) -> float:

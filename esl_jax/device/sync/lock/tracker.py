@@ -75,6 +75,20 @@ class Tracker:
         wanted_us = max(_MARGIN * self.sweep_us, OUTSIDE * self._blurs_us[END])
         return min(wanted_us, (self.period_us - self.sweep_us) / 2)
 
+    @property
+    def uncertainty_us(self) -> float:
+        return self.error_us
+
+    lead_us = 0.0
+    seen_lead_us = 0.0
+
+    def trusted(self, t_us: Times, pixel: Pixels, zero_us: int) -> tuple[Times, Pixels]:
+        """The events of one period whose times tell where the laser was."""
+        kept = t_us >= self.start_us - zero_us - self.margin_us
+        first = int(kept.argmax())
+        chosen = slice(first, None) if kept[first:].all() else kept
+        return t_us[chosen], pixel[chosen]
+
     def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
         """Correct the clock by one period's events, whose times count from `zero_us`.
 
