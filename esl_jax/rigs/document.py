@@ -22,6 +22,8 @@ def rig_to_document(rig: Rig) -> dict[str, Any]:
     """Dicts, lists, text and numbers only, ready for YAML, JSON or msgpack."""
     slow_scan, fast_scan = scan_directions(rig.raster)
     timing = dataclasses.asdict(rig.timing)
+    if timing["lead_us"] is None:
+        del timing["lead_us"]
     return {
         "format": FORMAT,
         "version": VERSION,
