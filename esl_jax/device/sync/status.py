@@ -26,6 +26,7 @@ class SyncStatus:
     doubts: tuple[str, ...] = ()  # every warning so far
     offset_doubt: str | None = None  # the first of them that says that all depth may be shifted
     lead_us: float | None = None  # how long before the spot's centre pixels fire; 0 for a spot without width
+    faulty_scans: int = 0  # those whose `Sweep.faults` name something
 
     @property
     def duty(self) -> float | None:

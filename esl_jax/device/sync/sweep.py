@@ -22,6 +22,7 @@ class Sweep:
     height: int
     # How long before the spot's centre the pixels of the first lines fired. None if they were not seen.
     lead_us: float | None = None
+    faults: tuple[str, ...] = ()  # what the stream lost or gained during this scan, as phrases for people
 
     @property
     def end_us(self) -> float:
