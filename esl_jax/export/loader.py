@@ -15,6 +15,8 @@ from esl_jax.export import self_check
 from esl_jax.export.container import read_container
 from esl_jax.export.machine import check_machine
 from esl_jax.export.runtimes import Runner, jax_runner, native_runner
+from esl_jax.rigs.fields import Fields
+from esl_jax.rigs.response import read_response
 
 
 class CompiledSolver:
@@ -26,7 +28,8 @@ class CompiledSolver:
         self.width: int = content["shapes"]["width"]
         self.height: int = content["shapes"]["height"]
         self.intrinsics: dict[str, Any] = self.rig_document["camera"]
-        self.timing = Timing(**self.rig_document["timing"])
+        response = read_response(Fields(self.rig_document, str(path)))
+        self.timing = Timing(**self.rig_document["timing"], response=response)  # for sync
         self._max_events: int | None = content["shapes"]["max_events"]
         self._batch: bool = content["shapes"]["batch"]
         self._path, self._run = path, run

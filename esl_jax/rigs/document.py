@@ -6,27 +6,34 @@ from typing import Any
 import numpy as np
 
 from esl_jax.core.geometry.rig import Lens, Raster, Rig
-from esl_jax.core.timing import Timing
+from esl_jax.core.timing import Response, Timing
 from esl_jax.errors import EslError
 from esl_jax.rigs.checks import checked_lens, checked_rig, checked_rotation, checked_size
 from esl_jax.rigs.fields import Fields
+from esl_jax.rigs.response import read_response, response_document
 from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
 
 FORMAT = "esl-jax rig"
-VERSION = 1
+VERSION = 2  # adds `timing.lead_us` and `response`
 _POSE_DIRECTIONS = ("camera-to-projector", "projector-to-camera")
+_CLOCK = ("rate_hz", "sweep_us", "trigger_latency_us", "trigger_edge", "lead_us")
+_MOST_LEAD_US = 5000.0
 _INTRINSICS = ("fx", "fy", "cx", "cy")
 
 
 def rig_to_document(rig: Rig) -> dict[str, Any]:
-    """Dicts, lists, text and numbers only, ready for YAML, JSON or msgpack."""
+    """Dicts, lists, text and numbers only, ready for YAML, JSON or msgpack.
+
+    It has the lowest version that holds the rig, so that earlier releases open it if they can use it.
+    """
     slow_scan, fast_scan = scan_directions(rig.raster)
-    timing = dataclasses.asdict(rig.timing)
+    timing = {key: getattr(rig.timing, key) for key in _CLOCK}
     if timing["lead_us"] is None:
         del timing["lead_us"]
+    response = {"response": response_document(rig.timing.response)} if rig.timing.response else {}
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if response or "lead_us" in timing else 1,
         "camera": _lens_document(rig.camera),
         "projector": _lens_document(rig.projector),
         "pose": {
@@ -41,6 +48,7 @@ def rig_to_document(rig: Rig) -> dict[str, Any]:
             "time_curve": _plain(rig.raster.time_curve),
         },
         "timing": {key: v if v is None or isinstance(v, str) else float(v) for key, v in timing.items()},
+        **response,
     }
 
 
@@ -54,9 +62,9 @@ def rig_from_document(document: dict[str, Any], name: str = "the rig") -> Rig:
 def read_document(fields: Fields, unit: str | None = None) -> tuple[Rig, str]:
     """The rig, and the unit that T was read in: `unit`, or else the document's."""
     fields.choice("format", [FORMAT])
-    if fields.number("version") != VERSION:
-        raise fields.error("version", f"is not {VERSION}, the one that this release reads. Upgrade esl-jax.")
-    fields.allow_only("format", "version", "camera", "projector", "pose", "raster", "timing")
+    if fields.number("version") not in range(1, VERSION + 1):
+        raise fields.error("version", f"is not 1 to {VERSION}, which this release reads. Upgrade esl-jax.")
+    fields.allow_only("format", "version", "camera", "projector", "pose", "raster", "timing", "response")
     camera, projector = _read_lens(fields, "camera"), _read_lens(fields, "projector")
     pose = fields.section("pose")
     pose.allow_only("direction", "unit", "R", "T")
@@ -67,7 +75,7 @@ def read_document(fields: Fields, unit: str | None = None) -> tuple[Rig, str]:
         checked_rotation(pose.numbers("R", 9).reshape(3, 3), fields.file),
         pose.numbers("T", 3) * METRES_PER_UNIT[unit],
         _read_raster(fields.section("raster")),
-        _read_timing(fields.section("timing", optional=True)),
+        _read_timing(fields.section("timing", optional=True), read_response(fields)),
     )
     if pose.choice("direction", _POSE_DIRECTIONS) != _POSE_DIRECTIONS[0]:
         rig = with_inverted_pose(rig)
@@ -128,8 +136,8 @@ def _read_raster(fields: Fields) -> Raster:
     return with_scan_directions(raster, slow, fast, fields.file)
 
 
-def _read_timing(fields: Fields) -> Timing:
-    fields.allow_only(*(field.name for field in dataclasses.fields(Timing)))
+def _read_timing(fields: Fields, response: Response) -> Timing:
+    fields.allow_only(*_CLOCK)
     rate_hz = fields.number("rate_hz") if "rate_hz" in fields else Timing.rate_hz
     if not 1 <= rate_hz <= 10_000:
         raise fields.error("rate_hz", f"is {rate_hz:g}. Give the scans a second, from 1 to 10000.")
@@ -141,4 +149,10 @@ def _read_timing(fields: Fields) -> Timing:
             "Give the lit part of a period in microseconds, or null to have it measured.",
         )
     edge = fields.choice("trigger_edge", ("rising", "falling"), Timing.trigger_edge)
-    return Timing(rate_hz, sweep_us, fields.optional_number("trigger_latency_us"), edge)
+    lead_us = fields.optional_number("lead_us")
+    if lead_us is not None and abs(lead_us) > _MOST_LEAD_US:
+        raise fields.error(
+            "lead_us",
+            f"is {lead_us:g}, far more than a spot's width. Give microseconds, such as 100, or null.",
+        )
+    return Timing(rate_hz, sweep_us, fields.optional_number("trigger_latency_us"), edge, lead_us, response)

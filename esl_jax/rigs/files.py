@@ -36,6 +36,11 @@ _REMARKS = {
     "timing": "null: not measured",
     "sweep_us": "from the first lit line to the last",
     "trigger_latency_us": "from a trigger edge to the sweep's start",
+    "lead_us": "how long before the spot's centre pixels fire",
+    "response": "how late a pixel fires, against what it does next; from `esl calibrate response`",
+    "off_us": "from its first ON event to its first OFF event",
+    "repeat_us": "from its first ON event to its second",
+    "repeats": "the number of its further ON events",
 }
 
 
@@ -168,7 +173,7 @@ def _lines(document: dict[str, Any], indent: str) -> list[str]:
     for key, value in document.items():
         remark = f"  # {_REMARKS[key]}" if key in _REMARKS else ""
         if isinstance(value, dict):
-            lines += [f"\n{key}:{remark}\n", *_lines(value, "  ")]
+            lines += [(indent or "\n") + f"{key}:{remark}\n", *_lines(value, indent + "  ")]
         elif key == "R":
             lines += [f"{indent}R:\n", *(f"{indent}  - {_scalar_or_list(row)}\n" for row in value)]
         else:

@@ -155,7 +155,7 @@ def test_input_of_the_wrong_size_is_named(native_file, call, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda content: content.update(version=2), "format version 2.*Upgrade"),
+        (lambda content: content.update(version=3), "format version 3.*Upgrade"),
         (lambda content: content["target"].update(architecture="riscv64"), "code for riscv64"),
         (lambda content: content["target"].update(cpu_flags=["avx1024"]), "avx1024, which this one lacks"),
         (lambda content: content.update(module=content["module"][:5000]), "does not load here.*--rebuild"),

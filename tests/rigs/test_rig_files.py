@@ -162,7 +162,7 @@ def test_a_rounded_rotation_is_made_exact():
         ("12950.5", "12.95", "microseconds"),
         ("12950.5", "20000", "one period"),
         ("left-to-right", "top-to-bottom", "same axis"),
-        ("version: 1", "version: 2", "Upgrade"),
+        ("version: 1", "version: 3", "Upgrade"),
         ("# Version", "My rig\n# Version", "a title or a remark"),
     ],
 )

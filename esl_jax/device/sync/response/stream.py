@@ -1,0 +1,99 @@
+"""Sync as users meet it: it also waits for each pixel's further events, if anything needs them."""
+
+import collections
+from collections.abc import Iterable, Iterator
+
+from esl_jax.core.timing import CUES, Timing
+from esl_jax.device.sync import stream
+from esl_jax.device.sync.response.cues import CuedSweep, measure_cues
+from esl_jax.device.sync.response.delay import without_delay
+from esl_jax.device.sync.response.history import History
+from esl_jax.device.sync.sweep import Sweep
+from esl_jax.events import Chunk, Events
+
+_PIECE = 1 << 16  # events handled at once, so that a huge chunk does not overrun the history
+_UNKNOWN = Timing()
+
+
+class Sync(stream.Sync):
+    """Cuts events into sweeps. It holds the first few until it has locked, then gives each as it ends.
+
+    With a response in `timing`, or with `cues`, it gives each sweep 2 ms after its end. Until then it holds
+    the arrays of the chunks, so do not write to them again.
+    """
+
+    def __init__(
+        self, width: int, height: int, timing: Timing = _UNKNOWN, name: str = "", *, cues: bool = False
+    ) -> None:
+        """
+        Args:
+            timing: what is known beforehand. Its `response` is taken out of every sweep's phases.
+            name: the stream's, for messages.
+            cues: measure each pixel's further events, which `reflectance` needs.
+        """
+        super().__init__(width, height, timing, name)
+        self._response = timing.response
+        self._cue_names = CUES if cues else tuple(curve.cue for curve in timing.response)
+        self._history = History(1e6 / timing.rate_hz)
+        self._awaiting: collections.deque[Sweep] = collections.deque()
+        self._pushing = False
+
+    def push(self, chunk: Chunk) -> list[Sweep]:
+        """Take the next stretch of the stream, and give the sweeps that it completes."""
+        if not self._cue_names:
+            return super().push(chunk)
+        sweeps: list[Sweep] = []
+        for start in range(0, max(len(chunk.events), 1), _PIECE):
+            events = chunk.events[start : start + _PIECE]
+            self._pushing = True
+            try:
+                self._awaiting += super().push(Chunk(events) if start else Chunk(events, chunk.triggers))
+            finally:
+                self._pushing = False
+            self._history.add(events)
+            sweeps += self._completed(ended=False)
+        return sweeps
+
+    def finish(self) -> list[Sweep]:
+        """Give the whole sweeps that are still held. Events pushed afterwards begin a new stream."""
+        if self._pushing or not self._cue_names:  # the base class calls this when time runs backwards
+            return super().finish()
+        self._awaiting += super().finish()
+        sweeps = self._completed(ended=True)
+        self._history.clear()
+        return sweeps
+
+    def _completed(self, ended: bool) -> list[Sweep]:
+        sweeps = []
+        while self._awaiting and (parts := self._history.take(self._awaiting[0], ended)) is not None:
+            sweeps.append(self._with_cues(self._awaiting.popleft(), parts))
+        return sweeps
+
+    def _with_cues(self, plain: Sweep, parts: list[Events]) -> Sweep:
+        sweep = CuedSweep(**vars(plain), cues=measure_cues(plain, parts, self._cue_names))
+        lacking = [curve.cue for curve in self._response if curve.cue not in sweep.cues]
+        if lacking:
+            kind = "OFF events" if "off_us" in lacking else "repeated ON events"
+            self._doubts.warn(
+                "response",
+                f"The rig's response needs {kind}, and hardly a pixel gives any. Such scans are not "
+                "corrected, so paint may show as relief. Use the biases of the calibration, or run "
+                "`esl calibrate response` with these.",
+            )
+        return without_delay(sweep, self._response) if self._response and not lacking else sweep
+
+
+def find_sweeps(
+    chunks: Iterable[Chunk],
+    width: int,
+    height: int,
+    timing: Timing = _UNKNOWN,
+    name: str = "",
+    *,
+    cues: bool = False,
+) -> Iterator[Sweep]:
+    """Every whole sweep of a recording. Raises EslError at its end if there was none.
+
+    Pass `rig.timing`, so that the rig's response is applied. The arguments are those of `Sync`.
+    """
+    return stream.follow(Sync(width, height, timing, name, cues=cues), chunks, name)
