@@ -32,7 +32,7 @@ PUBLIC = {
     ".export": "CompiledSolver export_solver load_solver",
     ".formats": "RawWriter Recording TimedScan depth_picture find_time_maps load_time_map open_events "
     "read_scans write_ply",
-    ".simulate": "Box Motion Plane Rendering SCENES Sensor SimulatedScan Sphere make_scene render "
+    ".simulate": "Box Motion PhysicalSensor Plane Rendering SCENES Sensor SimulatedScan Sphere make_scene render "
     "simulate_scans",
 }
 

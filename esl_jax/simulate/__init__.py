@@ -1,8 +1,9 @@
-"""Ray-cast scenes and a model of the event sensor.
+"""Ray-cast scenes and two models of the event sensor.
 
-Everything here is float64 NumPy and OpenCV, and shares no geometry with the solver that it tests.
+Everything here is NumPy and OpenCV, and shares no geometry with the solver that it tests.
 """
 
+from esl_jax.simulate.physical.sensor import PhysicalSensor
 from esl_jax.simulate.render import Rendering, render
 from esl_jax.simulate.scenes import SCENES, make_scene
 from esl_jax.simulate.sensor import Sensor
@@ -13,6 +14,7 @@ __all__ = [
     "SCENES",
     "Box",
     "Motion",
+    "PhysicalSensor",
     "Plane",
     "Rendering",
     "Sensor",

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -12,6 +13,7 @@ from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.simulate.shapes import Shape
 
 _CAMERA_CENTRE = np.zeros(3)
+_GLOSS_REACH_M = 0.01  # a rough surface blurs what it mirrors, so only what is about this near shows
 
 
 @dataclass(frozen=True)
@@ -24,35 +26,110 @@ class Rendering:
     projector_pixel: np.ndarray  # (height, width, 2), sub-pixel
 
 
+class Surfaces(NamedTuple):
+    """What each lit pixel sees. Arrays are (height * width, ...), NaN where the laser does not land."""
+
+    albedo: np.ndarray
+    gloss: np.ndarray
+    normal: np.ndarray  # (height * width, 3)
+
+
+class Lit(NamedTuple):
+    """Rays that end on a lit point. Arrays are (n, ...)."""
+
+    pixel: np.ndarray  # the ray's index
+    phase: np.ndarray
+    brightness: np.ndarray
+    projector_pixel: np.ndarray  # (n, 2)
+
+
 def render(
     rig: Rig, scene: Sequence[Shape], start_s: float = 0.0, sweep_us: float | None = None
 ) -> Rendering:
     """Cast each camera pixel's ray, with shadows. Moving shapes are met where the laser finds them."""
-    sweep_s = (sweep_us or rig.timing.typical_sweep_us) * 1e-6
-    all_rays = _pixel_rays(rig.camera)
-    projector_centre = -np.asarray(rig.R, float).T @ np.asarray(rig.T, float)
-    depth, phase, brightness = np.full((3, len(all_rays)), np.nan)
-    projector_pixel = np.full((len(all_rays), 2), np.nan)
+    return trace(rig, scene, start_s, sweep_us or rig.timing.typical_sweep_us)[0]
+
+
+def trace(
+    rig: Rig, scene: Sequence[Shape], start_s: float, sweep_us: float, skirt_px: float = 0.0
+) -> tuple[Rendering, Surfaces]:
+    """`render`, for a spot that reaches `skirt_px` projector pixels beyond the raster."""
+    sweep_s, all_rays = sweep_us * 1e-6, _pixel_rays(rig.camera)
+    depth, phase, brightness, albedo, gloss = np.full((5, len(all_rays)), np.nan)
+    projector_pixel, normal = np.full((len(all_rays), 2), np.nan), np.full((len(all_rays), 3), np.nan)
     for shape in scene:
         index, t_s = _candidates(rig, shape, all_rays, start_s, sweep_s)
         z = shape.distance(_CAMERA_CENTRE, all_rays[index], t_s)
         index, z = index[z < np.inf], z[z < np.inf]
-        pixel, lit = _into_projector(rig, all_rays[index] * z[:, None])
-        index, z, pixel = index[lit], z[lit], pixel[lit]
-        when = _laser_phase(rig, pixel)
-        rays, t_s = all_rays[index], start_s + when * sweep_s
-        beams = rays * z[:, None] - projector_centre
-        clear = ~(phase[index] < when)  # a moving shape can light a pixel twice; the first counts
-        for other in (other for other in scene if other is not shape):
-            clear &= other.distance(projector_centre, beams, t_s) > 1 - 1e-6
-            clear &= other.distance(_CAMERA_CENTRE, rays, t_s) >= z
-        clear &= _faces_projector(shape, projector_centre, beams, t_s)
-        light = shape.reflectance(projector_centre, beams, t_s) / (beams * beams).sum(-1)
-        for image, values in ((depth, z), (phase, when), (brightness, light), (projector_pixel, pixel)):
-            image[index[clear]] = values[clear]
+        lit, normals, albedos = _light_on(
+            rig, scene, shape, _CAMERA_CENTRE, all_rays[index], z, start_s, sweep_s, skirt_px
+        )
+        index, z = index[lit.pixel], z[lit.pixel]
+        first = ~(phase[index] < lit.phase)  # a moving shape can light a pixel twice; the first counts
+        images = depth, phase, brightness, projector_pixel, normal, albedo
+        for image, values in zip(images, (z, *lit[1:], normals, albedos), strict=True):
+            image[index[first]] = values[first]
+        gloss[index[first]] = shape.gloss
     size = (rig.camera.height, rig.camera.width)
     depth, phase, brightness = (image.reshape(size) for image in (depth, phase, brightness))
-    return Rendering(depth, phase, brightness, projector_pixel.reshape(*size, 2))
+    return Rendering(depth, phase, brightness, projector_pixel.reshape(*size, 2)), Surfaces(
+        albedo, gloss, normal
+    )
+
+
+def mirrored_light(
+    rig: Rig, scene: Sequence[Shape], seen: Rendering, surfaces: Surfaces, start_s: float, sweep_us: float
+) -> Lit:
+    """One bounce: the laser's line on other shapes, as glossy pixels mirror it."""
+    pixel = np.flatnonzero(surfaces.gloss > 0)
+    rays, normal = _pixel_rays(rig.camera)[pixel], surfaces.normal[pixel]
+    points = rays * seen.depth.ravel()[pixel, None]
+    rays = rays - 2 * (rays * normal).sum(-1, keepdims=True) * normal
+    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+    points, t_s = points + 1e-6 * rays, start_s + 1e-6 * sweep_us * seen.phase.ravel()[pixel]
+    found = [Lit(np.empty(0, int), np.empty(0), np.empty(0), np.empty((0, 2)))]
+    for shape in scene if len(pixel) else ():
+        length = shape.distance(points, rays, t_s)
+        hit = np.flatnonzero(length < 8 * _GLOSS_REACH_M)
+        lit = _light_on(
+            rig, scene, shape, points[hit], rays[hit], length[hit], start_s, 1e-6 * sweep_us, 0.0
+        )[0]
+        hit = hit[lit.pixel]
+        share = surfaces.gloss[pixel[hit]] * np.exp(-length[hit] / _GLOSS_REACH_M)
+        found.append(lit._replace(pixel=pixel[hit], brightness=lit.brightness * share))
+    return Lit(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _light_on(
+    rig: Rig,
+    scene: Sequence[Shape],
+    shape: Shape,
+    origin: np.ndarray,
+    rays: np.ndarray,
+    length: np.ndarray,
+    start_s: float,
+    sweep_s: float,
+    skirt_px: float,
+) -> tuple[Lit, np.ndarray, np.ndarray]:
+    """Which rays from (3,) or (n, 3) see the laser where they meet the shape, and the normal and albedo there."""
+    projector_centre = -np.asarray(rig.R, float).T @ np.asarray(rig.T, float)
+    points = origin + rays * length[:, None]
+    pixel, inside = _into_projector(rig, points, skirt_px)
+    index = np.flatnonzero(inside)
+    pixel, rays, beams = pixel[index], rays[index], points[index] - projector_centre
+    origin, length = origin[index] if origin.ndim > 1 else origin, length[index]
+    when = _laser_phase(rig, pixel, whole_lines=not skirt_px)
+    t_s = start_s + when * sweep_s
+    normal, albedo = shape.surface(projector_centre, beams, t_s)
+    facing = (normal * beams).sum(-1)
+    clear = facing * (normal * rays).sum(-1) > 0  # the beam lands on the side that is seen
+    for other in scene:
+        if other is not shape or not shape.convex:
+            clear &= other.distance(projector_centre, beams, t_s) > 1 - 1e-6
+        if other is not shape:
+            clear &= other.distance(origin, rays, t_s) >= length
+    light = albedo * np.abs(facing) / (beams * beams).sum(-1) ** 1.5
+    return Lit(index[clear], when[clear], light[clear], pixel[clear]), normal[clear], albedo[clear]
 
 
 def _candidates(
@@ -70,15 +147,6 @@ def _candidates(
             z = shape.distance(_CAMERA_CENTRE, rays[index], t_s)
             index, z = index[z < np.inf], z[z < np.inf]
     return index, t_s
-
-
-def _faces_projector(shape: Shape, centre: np.ndarray, beams: np.ndarray, t_s: np.ndarray) -> np.ndarray:
-    """Whether the beam lands on the very side of the surface that the camera sees."""
-    origin, own_beams = shape.to_own_frame(centre, beams, t_s)
-    points = origin + own_beams
-    camera = shape.to_own_frame(_CAMERA_CENTRE, beams, t_s)[0]
-    normal = shape.normal(points)
-    return (normal * own_beams).sum(-1) * (normal * (points - camera)).sum(-1) > 0
 
 
 def _pixel_rays(lens: Lens) -> np.ndarray:
@@ -103,7 +171,7 @@ def _undistort(pixels: np.ndarray, matrix: np.ndarray, distortion: np.ndarray) -
     ]
 
 
-def _into_projector(rig: Rig, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _into_projector(rig: Rig, points: np.ndarray, skirt_px: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Projector pixels (n, 2) of points (n, 3), and whether the raster holds them."""
     lens = rig.projector
     moved = points @ np.asarray(rig.R, float).T + np.asarray(rig.T, float)
@@ -116,15 +184,16 @@ def _into_projector(rig: Rig, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # Past the radius at which the polynomial turns back, it would bring far-off points into the raster.
     turns = [root.real for root in np.roots([7 * k3, 5 * k2, 3 * k1, 1]) if root.imag == 0 and root.real > 0]
     lit = (moved[:, 2] > 0) & (r2 < min(turns, default=np.inf))
-    lit &= (u >= -0.5) & (u < lens.width - 0.5) & (v >= -0.5) & (v < lens.height - 0.5)
+    for at, side in ((u, lens.width), (v, lens.height)):
+        lit &= (at >= -0.5 - skirt_px) & (at < side - 0.5 + skirt_px)
     return np.column_stack([u, v]), lit
 
 
-def _laser_phase(rig: Rig, pixel: np.ndarray) -> np.ndarray:
-    """The laser draws whole lines, so a point is lit when the nearest line passes it."""
+def _laser_phase(rig: Rig, pixel: np.ndarray, whole_lines: bool = True) -> np.ndarray:
+    """A spot without width lights a point when the nearest line passes it. A wide one blends the lines."""
     raster, size = rig.raster, np.array([rig.projector.width, rig.projector.height])
     slow, fast = (0, 1) if raster.slow_axis == "x" else (1, 0)
-    line = np.clip(np.floor(pixel[:, slow] + 0.5), 0, size[slow] - 1)
+    line = np.clip(np.floor(pixel[:, slow] + 0.5), 0, size[slow] - 1) if whole_lines else pixel[:, slow]
     along = np.clip((pixel[:, fast] + 0.5) / size[fast], 0, 1)
     line = size[slow] - 1 - line if raster.slow_reversed else line
     fraction = (line + (1 - along if raster.fast_reversed else along)) / size[slow]

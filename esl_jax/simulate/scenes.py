@@ -9,6 +9,8 @@ from esl_jax.errors import EslError
 from esl_jax.simulate.shapes import Box, Motion, Plane, Shape, Sphere, Vector
 
 _FLOOR = (np.pi / 2, 0.0, 0.0)
+_FLOOR_GLOSS = 0.02
+_GREYS = np.array([0.05, 0.1, 0.2, 0.4, 0.8])
 
 
 class _Stage:
@@ -30,6 +32,9 @@ class _Stage:
     def plane(self, at: Vector, rotation: Vector = (0, 0, 0)) -> Plane:
         return Plane(centre=self.at(*at), rotation=rotation)
 
+    def floor(self, height: float) -> Plane:
+        return Plane(centre=self.at(0, height, 0), rotation=_FLOOR, gloss=_FLOOR_GLOSS)
+
     def sphere(self, at: Vector, radius: float) -> Sphere:
         return Sphere(centre=self.at(*at), radius=radius * self.unit)
 
@@ -44,6 +49,16 @@ def _wall(stage: _Stage) -> list[Shape]:
     return [stage.plane((0, 0, 0))]
 
 
+def _chart(stage: _Stage) -> list[Shape]:
+    """A wall in squares of five greys."""
+
+    def albedo(points: np.ndarray) -> np.ndarray:
+        column, row = np.floor(points[:, :2] / (0.07 * stage.unit)).astype(int).T
+        return _GREYS[(column + 2 * row) % len(_GREYS)]
+
+    return [Plane(centre=stage.at(0, 0, 0), albedo=albedo)]
+
+
 def _still_life(stage: _Stage) -> list[Shape]:
     """A snowman, an arch and stairs on a table before a wall."""
     table = 0.2
@@ -52,7 +67,7 @@ def _still_life(stage: _Stage) -> list[Shape]:
     snowman = [stage.sphere((-0.08, y, -0.1), r) for y, r in ((0.135, 0.065), (0.04, 0.048), (-0.03, 0.033))]
     return [
         stage.plane((0, 0, 0.28), (0, -0.25, 0)),
-        stage.plane((0, table, 0), _FLOOR),
+        stage.floor(table),
         stage.box((0.055, table - 0.395, 0.11), (0.26, 0.03, 0.05)),
         stage.box((0.055, -0.08, 0.1), (0.07, 0.07, 0.07), (0.6, 0.7, 0.2)),
         *stairs,
@@ -76,7 +91,7 @@ def _slats(stage: _Stage) -> list[Shape]:
 
 def _floor(stage: _Stage) -> list[Shape]:
     """A floor that the camera sees at 5 to 25 degrees, and a far wall."""
-    return [stage.plane((0, 0.18, 0), _FLOOR), stage.plane((0, 0, 1.0))]
+    return [stage.floor(0.18), stage.plane((0, 0, 1.0))]
 
 
 def _room(stage: _Stage) -> list[Shape]:
@@ -85,7 +100,7 @@ def _room(stage: _Stage) -> list[Shape]:
     return [
         stage.plane((0, 0, 0.15), (0, 0.5, 0)),
         stage.plane((0, 0, 0.15), (0, -0.7, 0)),
-        stage.plane((0, 0.3, 0), _FLOOR),
+        stage.floor(0.3),
         stage.box((-0.05, 0.135, -0.07), (0.2, 0.012, 0.13)),
         stage.box((0.13, 0.07, -0.02), (0.1, 0.46, 0.1), (0, 0.4, 0)),
         stage.sphere((-0.06, 0.085, -0.07), 0.044),
@@ -107,6 +122,7 @@ def _fan(stage: _Stage) -> list[Shape]:
 _SCENES: dict[str, tuple[Callable[[_Stage], list[Shape]], float]] = {
     "still-life": (_still_life, 0.7),
     "wall": (_wall, 1.0),
+    "chart": (_chart, 0.7),
     "slats": (_slats, 0.8),
     "floor": (_floor, 0.8),
     "room": (_room, 3.0),

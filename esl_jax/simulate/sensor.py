@@ -1,17 +1,21 @@
-"""How an event camera answers the laser."""
+"""The simple sensor: a spot without width, one latency for all pixels, and noise of a stated size."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.events import Events
+from esl_jax.simulate.render import render
+from esl_jax.simulate.shapes import Shape
 
 _FAINTEST_BRIGHTNESS = 2e-3
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """The defaults follow a Prophesee Gen3 watching a Sony MP-CL1A."""
+    """The noise of a Prophesee Gen3 without its physics. `PhysicalSensor` is nearer to a real one."""
 
     latency_us: float = 120.0
     jitter_us: float = 25.0  # at brightness 1 and light 1
@@ -43,6 +47,41 @@ class Sensor:
         )
 
 
+class SimpleCamera:
+    """It is used as `PhysicalCamera` is."""
+
+    lead_us = 0.0
+
+    def __init__(self, rig: Rig, sensor: Sensor, seed: int) -> None:
+        self._rig, self._sensor, self._rng = rig, sensor, np.random.default_rng(seed)
+        self._shape, self._sweep_us = (rig.camera.height, rig.camera.width), rig.timing.typical_sweep_us
+        self._hot = self._rng.integers(0, rig.camera.height * rig.camera.width, sensor.hot_pixels)
+        self._waiting = Events.empty()
+        self._from_us: float | None = None
+
+    def look_at(self, scene: Sequence[Shape], start_s: float) -> None:
+        self._truth = truth = render(self._rig, scene, start_s, self._sweep_us)
+        self.depth = np.where(truth.brightness > 0, truth.depth, np.nan).astype(np.float32)
+        self.projector_pixel = truth.projector_pixel
+
+    def period(self, laser_us: float, picture: np.ndarray | None, until_us: float) -> Events:
+        truth, from_us = self._truth, self._from_us or max(laser_us - 2000.0, 0.0)
+        brightness = truth.brightness * (1 if picture is None else projected(picture, truth.projector_pixel))
+        lit = laser_events(self._sensor, laser_us + truth.phase * self._sweep_us, brightness, self._rng)
+        noise = noise_events(self._sensor, self._shape, self._hot, (from_us, until_us), self._rng)
+        events = Events.concatenate([self._waiting, lit, noise])
+        events = events[np.argsort(events.t_us, kind="stable")]
+        first, cut = np.searchsorted(events.t_us, [0, until_us])
+        self._waiting, self._from_us = events[cut:], until_us
+        return events[first:cut]
+
+
+def projected(picture: np.ndarray, projector_pixel: np.ndarray) -> np.ndarray:
+    """The picture's value at each camera pixel's (height, width, 2) projector pixel."""
+    u, v = np.moveaxis(np.floor(np.nan_to_num(projector_pixel) + 0.5).astype(int), -1, 0)
+    return picture[v.clip(0, picture.shape[0] - 1), u.clip(0, picture.shape[1] - 1)]
+
+
 def laser_events(
     sensor: Sensor, lit_us: np.ndarray, brightness: np.ndarray, rng: np.random.Generator
 ) -> Events:
@@ -61,9 +100,9 @@ def laser_events(
     off_delay_us = sensor.off_delay_us * rng.uniform(0.7, 1.3, off.sum())
     return Events.concatenate(
         [
-            _events(first_us, x, y, True),
-            _events(first_us[again] + delay_us, x[again], y[again], True),
-            _events(first_us[off] + off_delay_us, x[off], y[off], False),
+            as_events(first_us, x, y, True),
+            as_events(first_us[again] + delay_us, x[again], y[again], True),
+            as_events(first_us[off] + off_delay_us, x[off], y[off], False),
         ]
     )
 
@@ -81,10 +120,10 @@ def noise_events(
     from_hot = np.repeat(hot, rng.poisson(sensor.hot_rate_hz * duration_s, len(hot)))
     y, x = np.divmod(np.concatenate([strays, from_hot]), shape[1])
     on = np.concatenate([rng.random(len(strays)) < 0.5, np.ones(len(from_hot), bool)])
-    return _events(rng.uniform(*span_us, len(x)), x, y, on)
+    return as_events(rng.uniform(*span_us, len(x)), x, y, on)
 
 
-def _events(t_us: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray | bool) -> Events:
+def as_events(t_us: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray | bool) -> Events:
     return Events(
         np.rint(t_us).astype(np.int64), x.astype(np.uint16), y.astype(np.uint16), np.full(len(x), on)
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import cv2
 import numpy as np
@@ -33,7 +34,9 @@ class Shape:
     centre: Vector
     rotation: Vector = (0.0, 0.0, 0.0)  # a Rodrigues vector, from the shape's own frame to the camera's
     albedo: float | Texture = 1.0
+    gloss: float = 0.0  # the share of light that it mirrors; only the physical sensor sees that
     motion: Motion | None = None
+    convex: ClassVar[bool] = True  # it casts no shadow on itself
 
     def to_own_frame(
         self, origin: np.ndarray, rays: np.ndarray, t_s: np.ndarray
@@ -46,18 +49,22 @@ class Shape:
         rotation = cv2.Rodrigues(np.array(self.rotation, float))[0]
         return (origin - self.centre) @ rotation, rays @ rotation
 
+    def from_own_frame(self, vectors: np.ndarray, t_s: np.ndarray) -> np.ndarray:
+        """Directions (n, 3) in the shape's frame at times (n,), to the camera's."""
+        vectors = vectors @ cv2.Rodrigues(np.array(self.rotation, float))[0].T
+        return self.motion.turn_back(vectors, -t_s) if self.motion else vectors
+
     def distance(self, origin: np.ndarray, rays: np.ndarray, t_s: np.ndarray) -> np.ndarray:
         """How many times its own length each ray travels to the shape: (n,), inf for a miss."""
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = self._hit(*self.to_own_frame(origin, rays, t_s))
         return np.where(distance > 0, distance, np.inf)
 
-    def reflectance(self, origin: np.ndarray, rays: np.ndarray, t_s: np.ndarray) -> np.ndarray:
-        """Albedo times the cosine of incidence (n,), for rays that end on the surface."""
-        origin, rays = self.to_own_frame(origin, rays, t_s)
-        points = origin + rays
-        cosine = np.abs((self.normal(points) * rays).sum(-1)) / np.linalg.norm(rays, axis=-1)
-        return cosine * (self.albedo(points) if callable(self.albedo) else self.albedo)
+    def surface(self, origin: np.ndarray, rays: np.ndarray, t_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normal (n, 3) in the camera's frame and the albedo (n,), for rays that end on the surface."""
+        points = np.add(*self.to_own_frame(origin, rays, t_s))
+        normal = self.from_own_frame(np.broadcast_to(self.normal(points), points.shape), t_s)
+        return normal, self.albedo(points) if callable(self.albedo) else np.full(len(points), self.albedo)
 
     def _hit(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
         raise NotImplementedError
