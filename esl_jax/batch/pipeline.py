@@ -74,14 +74,37 @@ def _announced(items: Iterator[Item], announce: Callable[[], Any]) -> Iterator[I
 
 
 def _averaged(scans: Iterator[tuple[Stamp, Scan]], count: int) -> Iterator[tuple[Stamp, Scan]]:
-    """Each average bears the stamp of its first scan."""
+    """Each average bears the stamp of its first scan, with the mean reflectance."""
     for stamp, first in scans:
-        taken = itertools.count(1)
-        others = (scan for (_, scan), _ in zip(itertools.islice(scans, count - 1), taken, strict=False))
-        yield stamp, average_scans(itertools.chain([first], others))
-        if (size := next(taken)) < count:
+        group = _Group()
+        scan = average_scans(
+            group.scans(itertools.chain([(stamp, first)], itertools.islice(scans, count - 1)))
+        )
+        yield stamp._replace(reflectance=group.reflectance()), scan
+        if group.size < count:
             warnings.warn(
-                f"The input ended, so result {stamp.number} averages {size} scans, not {count}.",
+                f"The input ended, so result {stamp.number} averages {group.size} scans, not {count}.",
                 EslWarning,
                 stacklevel=2,
             )
+
+
+class _Group:
+    """Counts the scans that pass through it, and sums their reflectance."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._total = self._lit = np.zeros((), np.float32)
+
+    def scans(self, stamped: Iterator[tuple[Stamp, Scan]]) -> Iterator[Scan]:
+        for stamp, scan in stamped:
+            self.size += 1
+            if stamp.reflectance is not None:
+                self._total = self._total + np.nan_to_num(stamp.reflectance)
+                self._lit = self._lit + np.isfinite(stamp.reflectance)
+            yield scan
+
+    def reflectance(self) -> np.ndarray | None:
+        if not self._lit.any():
+            return None
+        return self._total / np.where(self._lit > self._lit.max() / 3, self._lit, np.float32(np.nan))

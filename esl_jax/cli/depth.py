@@ -125,7 +125,8 @@ def command(
             bar.set_postfix_str(f"{writer.scans} written", refresh=False)
             bar.update(min(source.progress, 1.0) - bar.n)
 
-        maps = source.time_maps(rig)
+        # A rig with a response waits for the further events anyway, so its points get their greys too.
+        maps = source.time_maps(rig, with_reflectance="reflectance" in kinds or bool(rig.timing.response))
         write_depth(maps, solve, writer, devices=devices, check=check, average=average, on_scan=show_progress)
 
     if not writer.scans_with_depth:

@@ -1,5 +1,6 @@
 """`--solver FILE`: an exported solver holds its rig and options, which other flags must not contradict."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from esl_jax.cli.flags.rig import RigFlags
 from esl_jax.core.geometry.rig import Rig
-from esl_jax.errors import EslError
+from esl_jax.errors import EslError, EslWarning
 from esl_jax.export import load_solver
 from esl_jax.rigs.document import rig_from_document, rig_to_document
 from esl_jax.rigs.files import check_size, describe_rig
@@ -42,6 +43,13 @@ def load_solver_file(
                     f"{path} was exported for another rig than {calib.path}: {section}.{key} differs. "
                     "Leave out --calib to use the solver's rig, or export again."
                 )
+    if rig.timing.response and not given.timing.response:
+        warnings.warn(
+            f"{path} holds a response and {calib.path} none, so paint may show as relief. "
+            "Leave out --calib to use the solver's.",
+            EslWarning,
+            stacklevel=2,
+        )
     return solver, given
 
 

@@ -44,11 +44,16 @@ class Intake:
         self._last: Captured | None = None
         self._last_us = self._locked_s = -math.inf
         self._skipping, self._skipped = False, 0
+        self._earlier_faulty_scans = 0  # from before sync last started afresh
         self._resumed_us: float | None = None  # where skipping last ended, until the next whole sweep
 
     @property
     def dropped(self) -> int:
         return self.sweeps.dropped + self._skipped
+
+    @property
+    def faulty_scans(self) -> int:
+        return self._earlier_faulty_scans + self.sync.status.faulty_scans
 
     @property
     def locked(self) -> bool:
@@ -76,7 +81,9 @@ class Intake:
             tap(chunk)
         if self._source.restarts != self._restarts:
             self._restarts = self._source.restarts
+            faulty_scans = self.faulty_scans
             self.sync = Sync(self._source.width, self._source.height, self._timing)
+            self._earlier_faulty_scans = faulty_scans
         was_locked = self.sync.status.locked
         if len(chunk.events):
             self._count(chunk.events)

@@ -82,6 +82,7 @@ class Scanner:
         intake = self._intake
         return self._statistics.summary() | {
             "dropped": intake.dropped,
+            "faulty_scans": intake.faulty_scans,
             "locked": intake.locked,
             "connected": self.source.connected,
             "restarts": self.source.restarts,

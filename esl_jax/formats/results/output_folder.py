@@ -14,6 +14,7 @@ SCAN_FILES = {
     "png": "millimetres_{}.png",
     "ply": "points_{}.ply",
     "picture": "picture_{}.png",
+    "reflectance": "reflectance_{}.png",
     "projector": "projector_{}.npy",
     "rectified": "rectified_cm_{}.npy",
 }

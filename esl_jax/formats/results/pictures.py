@@ -13,6 +13,7 @@ MAX_PNG_DEPTH_M = 65.535
 _BACKGROUND = 24
 _SCALE_WIDTH = 96
 _LEAST_HEIGHT = 160
+_FILL_PX = 7
 _FONT = (cv2.FONT_HERSHEY_SIMPLEX, 0.42, (235, 235, 235), 1, cv2.LINE_AA)
 # Entry 0 is for no depth. Turbo's ends are left out, since they are nearly as dark.
 _COLOURS = cv2.applyColorMap(np.linspace(245, 12, 256).astype(np.uint8)[:, None], cv2.COLORMAP_TURBO)
@@ -62,6 +63,19 @@ def depth_to_millimetres(depth: ArrayLike) -> NDArray[np.uint16]:
     """Metres to 16-bit millimetres. 0 stands for no depth, and for depth that 16 bits cannot hold."""
     millimetres = np.rint(np.asarray(depth, np.float32) * np.float32(1000))
     return np.where((millimetres > 0) & (millimetres <= 65535), millimetres, 0).astype(np.uint16)
+
+
+def reflectance_to_grey(reflectance: ArrayLike) -> NDArray[np.uint8]:
+    """0 to 1 as greys from 1 to 255. 0 stands for a pixel that the laser did not light."""
+    return np.nan_to_num(np.rint(1 + 254 * np.clip(np.asarray(reflectance), 0, 1))).astype(np.uint8)
+
+
+def point_greys(reflectance: ArrayLike) -> NDArray[np.uint8]:
+    """(height, width, 3) colours for points. One that was filled in takes the grey of its lit neighbours."""
+    grey = reflectance_to_grey(reflectance)
+    total, lit = (cv2.blur(image.astype(np.float32), (_FILL_PX, _FILL_PX)) for image in (grey, grey > 0))
+    around = np.rint(total / np.maximum(lit, 0.5 / _FILL_PX**2)).clip(0, 255).astype(np.uint8)
+    return np.repeat(np.where(grey > 0, grey, around)[..., None], 3, -1)
 
 
 def write_png(path: Path, image: np.ndarray) -> None:

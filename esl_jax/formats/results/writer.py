@@ -25,11 +25,12 @@ _TIMESTAMPS_HEADER = "scan,start_us,sweep_us,pixels_with_depth\n"
 
 
 class Stamp(NamedTuple):
-    """Which scan of the input a result is. Time maps have no times."""
+    """Which scan of the input a result is, and what its events told beside depth. Time maps tell nothing."""
 
     number: int
     start_us: float | None = None
     sweep_us: float | None = None
+    reflectance: np.ndarray | None = None  # (height, width) from 0 to 1, NaN where unlit
 
 
 class ResultWriter:
@@ -47,6 +48,7 @@ class ResultWriter:
         self._video = VideoWriter(folder.path / RUN_FILES["video"], video_rate_hz or rig.timing.rate_hz)
         self.scans = self.scans_with_depth = self._pixels_with_depth = 0
         self._preview: Path | None = None
+        self._lacked_reflectance = False
 
     def __enter__(self) -> Self:
         return self
@@ -74,8 +76,13 @@ class ResultWriter:
             _write_npy(file("rectified"), np.nan_to_num(depth * self._rectified_cm_per_m))
         if "png" in kinds:
             self._write_millimetres(file("png"), depth)
+        if "reflectance" in kinds:
+            self._write_reflectance(stamp)
         if "ply" in kinds:
-            colours = pictures.colour_depth(depth, *limits)[..., ::-1]
+            if stamp.reflectance is None:
+                colours = pictures.colour_depth(depth, *limits)[..., ::-1]
+            else:
+                colours = pictures.point_greys(stamp.reflectance)
             write_ply(file("ply"), self._rays * depth[..., None], colours)
         if kinds & {"picture", "video"}:
             picture = pictures.depth_picture(depth, limits)
@@ -106,6 +113,19 @@ class ResultWriter:
     @functools.cached_property
     def _rectified_cm_per_m(self) -> np.ndarray:
         return 100 * self._rays @ np.asarray(jax.jit(rectifying_rotations)(self._rig)[0][2])
+
+    def _write_reflectance(self, stamp: Stamp) -> None:
+        if stamp.reflectance is not None:
+            grey = pictures.reflectance_to_grey(stamp.reflectance)
+            pictures.write_png(self._folder.scan_file("reflectance", stamp.number), grey)
+        elif not self._lacked_reflectance:
+            self._lacked_reflectance = True
+            warnings.warn(
+                f"Scan {stamp.number} gives no reflectance, and such scans get no picture of it. It takes "
+                "a recording in which pixels fire again after the laser, with OFF events or repeats.",
+                EslWarning,
+                stacklevel=3,
+            )
 
     def _write_millimetres(self, path: Path, depth: np.ndarray) -> None:
         if (depth > pictures.MAX_PNG_DEPTH_M).any():

@@ -18,11 +18,11 @@ DEPTH[:40] = np.nan
 HOURS_US = 30 * 3600e6
 
 
-def write(folder, depths, kinds=("npy",), overwrite=False):
+def write(folder, depths, kinds=("npy",), overwrite=False, grey=None):
     with ResultWriter(OutputFolder(folder, overwrite), RIG, kinds) as writer:
         for number, depth in enumerate(depths):
             scan = Scan(depth, depth / 100, np.isfinite(depth), np.zeros(depth.shape, bool))
-            writer.write(Stamp(number, HOURS_US + number * 16666.75, 13000.0), scan)
+            writer.write(Stamp(number, HOURS_US + number * 16666.75, 13000.0, grey), scan)
 
 
 def names(folder):
@@ -32,7 +32,7 @@ def names(folder):
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("résultats 100%d")
-    write(folder, [DEPTH, DEPTH + 0.25, DEPTH], KINDS)
+    write(folder, [DEPTH, DEPTH + 0.25, DEPTH], set(KINDS) - {"reflectance"})
     return folder
 
 

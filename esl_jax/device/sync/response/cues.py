@@ -12,10 +12,11 @@ from esl_jax.events import Events
 # How long a pixel is watched. On IEBCS's pixel the OFF event of 5% grey comes after 1000 us at 0.7 m and
 # after 2000 us at 1.5 m. A longer watch would delay every live scan, and near the next sweep.
 WINDOW_US = 2000
+UNSEEN = WINDOW_US + 1  # any cue of a pixel that was still being watched when the stream ended
 _LEAST_SHARE = 0.05  # of the lit pixels; fewer further events than that are noise
 _UNLIT = 1 << 30
 
-Cues = Mapping[str, NDArray[np.uint32]]  # names from `CUES` to (height * width,) values up to `WINDOW_US`
+Cues = Mapping[str, NDArray[np.uint32]]  # names from `CUES` to (height * width,) values up to `UNSEEN`
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,18 @@ class CuedSweep(Sweep):
     cues: Cues = field(default_factory=dict)
 
 
-def measure_cues(sweep: Sweep, parts: Sequence[Events], names: Collection[str]) -> Cues:
+def measure_cues(sweep: Sweep, parts: Sequence[Events], names: Collection[str], cut_short: bool) -> Cues:
     """From the events during and just after the sweep. A cue that hardly any pixel gives is left out.
 
     An event that does not come within `WINDOW_US` counts as coming then, since the darkest pixels are the
-    slowest. Unlit pixels read the same.
+    slowest. Unlit pixels read the same. `cut_short` says that the stream ended before the last window did.
     """
     size, zero_us = sweep.width * sweep.height, int(sweep.start_us)
     first_us = np.full(size, _UNLIT, np.int32)
     t_us = sweep.phase * np.float32(sweep.sweep_us) + np.float32(sweep.start_us - zero_us)
     np.minimum.at(first_us, sweep.pixel, np.rint(t_us).astype(np.int32))
     least = max(_LEAST_SHARE * np.count_nonzero(first_us < _UNLIT), 1)
+    last_us = max((int(part.t_us.max(initial=zero_us)) for part in parts), default=0) if cut_short else None
 
     cues = {}
     for on, timed, counted in ((False, "off_us", None), (True, "repeat_us", "repeats")):
@@ -47,10 +49,13 @@ def measure_cues(sweep: Sweep, parts: Sequence[Events], names: Collection[str]) 
         np.minimum.at(soonest_us, pixel, after_us)
         if np.count_nonzero(soonest_us < WINDOW_US) < least:
             continue
-        if timed in names:
-            cues[timed] = soonest_us
+        cues[timed] = soonest_us
         if counted and counted in names:
             cues[counted] = np.minimum(np.bincount(pixel, minlength=size), WINDOW_US).astype(np.uint32)
+        if last_us is not None:
+            unseen = (first_us > last_us - zero_us - WINDOW_US) & (soonest_us == WINDOW_US)
+            for name in cues.keys() & {timed, counted}:
+                cues[name][unseen] = UNSEEN
     return cues
 
 

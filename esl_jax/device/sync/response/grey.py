@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from esl_jax.device.sync.response.cues import WINDOW_US, CuedSweep
+from esl_jax.device.sync.response.cues import UNSEEN, WINDOW_US, CuedSweep
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
 
@@ -32,6 +32,7 @@ def reflectance(sweeps: Sweep | Iterable[Sweep]) -> NDArray[np.float32] | None:
         if after_us is not None:
             lit = np.zeros((sweep.height, sweep.width), bool)
             lit.ravel()[sweep.pixel] = True
+            lit &= after_us.reshape(lit.shape) != UNSEEN
             speed = np.float32(WINDOW_US) / after_us.reshape(lit.shape).astype(np.float32)
             total, count = total + speed * lit, count + lit
     if not count.any():

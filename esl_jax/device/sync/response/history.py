@@ -44,7 +44,7 @@ class History:
         self._drop(len(self._parts))
 
     def take(self, sweep: Sweep, ended: bool) -> list[Events] | None:
-        """The events from the sweep's start to a window after its end; None while some may still come.
+        """The events from the sweep's start to a window after its end; None if more may come, unless `ended`.
 
         They end before the first event from outside that span that arrives after the sweep's own. So neither
         the chunks nor a stray timestamp in the sweep decide where. Events before the sweep are forgotten.

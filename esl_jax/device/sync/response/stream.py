@@ -9,7 +9,7 @@ from esl_jax.device.sync.response.cues import CuedSweep, measure_cues
 from esl_jax.device.sync.response.delay import without_delay
 from esl_jax.device.sync.response.history import History
 from esl_jax.device.sync.sweep import Sweep
-from esl_jax.events import Chunk, Events
+from esl_jax.events import Chunk
 
 _PIECE = 1 << 16  # events handled at once, so that a huge chunk does not overrun the history
 _UNKNOWN = Timing()
@@ -65,12 +65,17 @@ class Sync(stream.Sync):
 
     def _completed(self, ended: bool) -> list[Sweep]:
         sweeps = []
-        while self._awaiting and (parts := self._history.take(self._awaiting[0], ended)) is not None:
-            sweeps.append(self._with_cues(self._awaiting.popleft(), parts))
+        while self._awaiting:
+            parts = self._history.take(self._awaiting[0], ended=False)
+            if parts is None and not ended:
+                break
+            plain, cut_short = self._awaiting.popleft(), parts is None
+            parts = parts or self._history.take(plain, ended=True) or []
+            cues = measure_cues(plain, parts, self._cue_names, cut_short)
+            sweeps.append(self._corrected(CuedSweep(**vars(plain), cues=cues)))
         return sweeps
 
-    def _with_cues(self, plain: Sweep, parts: list[Events]) -> Sweep:
-        sweep = CuedSweep(**vars(plain), cues=measure_cues(plain, parts, self._cue_names))
+    def _corrected(self, sweep: CuedSweep) -> Sweep:
         lacking = [curve.cue for curve in self._response if curve.cue not in sweep.cues]
         if lacking:
             kind = "OFF events" if "off_us" in lacking else "repeated ON events"
