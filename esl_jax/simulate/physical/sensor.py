@@ -19,8 +19,8 @@ class PhysicalSensor:
     """
 
     # The light
-    spot_px: float = 1.3  # the spot's sigma in camera pixels, with the lens's blur
-    blur_share: float = 0.3  # the lens's blur over `spot_px`; it mixes the two sides of a depth edge
+    spot_px: float = 1.8  # the spot's sigma in camera pixels, with the lens's blur
+    blur_share: float = 0.2  # the lens's blur over `spot_px`; it mixes the two sides of a depth edge
     speckle: float = 0.25  # the relative spread of the laser's light between clusters of pixels
     laser_lux: float = 130.0  # averaged over a period, on white that faces the projector from 1 m
     room_lux: float = 200.0  # on white
@@ -31,14 +31,14 @@ class PhysicalSensor:
 
     # The pixels
     time_constant_us: float = 40.0  # of the photoreceptor at 1,000 lux; it is slower in proportion in less
-    follower_us: float = 120.0  # the time constant of the buffer behind it
-    on_threshold: float = 0.4  # a step in the logarithm of the light
+    follower_us: float = 200.0  # the time constant of the buffer behind it
+    on_threshold: float = 0.36  # a step in the logarithm of the light
     off_threshold: float = 0.6
     mismatch: float = 0.15  # the thresholds' relative spread from pixel to pixel
     threshold_noise: float = 0.05  # their spread from event to event; it is jitter where light rises slowly
-    refractory_us: float = 180.0
+    refractory_us: float = 200.0
     latency_us: float = 80.0
-    jitter_us: float = 20.0  # of the latency
+    jitter_us: float = 18.0  # of the latency
     off_events: bool = False  # whether they are sent
     strays: float = 0.001  # the share of all pixels with an ON event at a random time, each scan
     hot_pixels: int = 4
@@ -46,7 +46,7 @@ class PhysicalSensor:
 
     # The read-out
     row_us: float = 0.02  # to select a row
-    event_us: float = 0.03  # to send an event
+    event_us: float = 0.04  # to send an event
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -66,12 +66,13 @@ class PhysicalSensor:
     def evk4(cls, **changes: Any) -> Self:
         """A Prophesee EVK4 that sends both polarities, under flickering lamps, with a projector at 60.29 Hz."""
         preset: dict[str, Any] = {
+            "spot_px": 1.3,
             "flicker": 0.135,
             "mains_hz": 60.0,
             "rate_ppm": 4830.0,
             "follower_us": 40.0,
             "off_threshold": 0.9,
-            "refractory_us": 200.0,
+            "on_threshold": 0.4,
             "jitter_us": 12.0,
             "off_events": True,
             "row_us": 0.005,
