@@ -11,6 +11,7 @@ from wall_scenes import BENT, POSES, errors_mm, knocked, record, rms, wall
 from esl_jax import Timing
 from esl_jax.calib.board.captures import CaptureSettings, write_settings
 from esl_jax.calib.board.gray_code import GrayCode
+from esl_jax.calib.listener import Pace
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.rigs.files import load_rig, save_rig
 from esl_jax.simulate import Plane, Sensor, make_scene, simulate_scans
@@ -74,7 +75,7 @@ def test_a_region_picks_the_wall(esl):
 
 def test_live_refinement_takes_each_new_resting_place(esl, tmp_path, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
-    monkeypatch.setattr("esl_jax.calib.walls.wall_capture._WALL_S", 0.2)
+    monkeypatch.setattr("esl_jax.calib.walls.wall_capture._PACE", Pace(look_s=0.15, white_s=0.2))
     monkeypatch.setattr("esl_jax.calib.walls.wall_capture._LOOKS_AT_REST", 2)
     rig, scans = small_rig(), 52
     with RawWriter(tmp_path / "walk.raw", 320, 240) as writer:

@@ -94,14 +94,24 @@ def agreed_settings(folders: list[Path], given: CaptureSettings) -> CaptureSetti
 
 def complete(settings: CaptureSettings, folder: Path) -> tuple[GrayCode, Board]:
     """The patterns and the board, or an error that names the flags still needed."""
-    if settings.projector is None or settings.board is None or settings.square_m is None:
-        missing = [flag for key, flag in _FLAGS.items() if key != "step" and getattr(settings, key) is None]
-        raise EslError(
-            f"{folder} stores no value for {' or '.join(missing)}. "
-            "Give what is missing, as in: --board 9x7 --square 20mm --projector 1920x1080"
-        )
+    if settings.projector is None:
+        raise _lacking(settings, folder, ("projector", "board", "square_m"))
     step = 1 if settings.step is None else settings.step
-    return GrayCode(*settings.projector, step), Board(*settings.board, settings.square_m)
+    return GrayCode(*settings.projector, step), board_of(settings, folder)
+
+
+def board_of(settings: CaptureSettings, folder: Path) -> Board:
+    if settings.board is None or settings.square_m is None:
+        raise _lacking(settings, folder, ("board", "square_m"))
+    return Board(*settings.board, settings.square_m)
+
+
+def _lacking(settings: CaptureSettings, folder: Path, needed: tuple[str, ...]) -> EslError:
+    missing = [_FLAGS[key] for key in needed if getattr(settings, key) is None]
+    return EslError(
+        f"{folder} stores no value for {' or '.join(missing)}. "
+        "Give what is missing, as in: --board 9x7 --square 20mm --projector 1920x1080"
+    )
 
 
 def write_settings(folder: Path, settings: CaptureSettings) -> None:

@@ -45,10 +45,33 @@ class Board:
         inside = (column >= 0) & (column <= self.columns) & (row >= 0) & (row <= self.rows)
         return np.where(inside & ((row + column) % 2 == 0), 0, 255).astype(np.uint8)
 
+    def squares_mask(self, corners: np.ndarray, shape: tuple[int, ...], beyond: float = 0.8) -> np.ndarray:
+        """The pixels (height, width) within `beyond` squares of the corners. The outer squares end at 1."""
+        grid = corners.reshape(self.rows, self.columns, 2)
+        for _ in range(2):
+            ends = (grid[end] + beyond * (grid[end] - grid[inner]) for end, inner in ((0, 1), (-1, -2)))
+            grid = np.concatenate([next(ends)[None], grid, next(ends)[None]]).swapaxes(0, 1)
+        rim = np.concatenate([grid[0], grid[:, -1], grid[-1, ::-1], grid[::-1, 0]])
+        return cv2.fillPoly(np.zeros(shape, np.uint8), [np.rint(rim).astype(np.int32)], (1,)) > 0
+
     def spacing_px(self, corners: np.ndarray) -> float:
         """The shortest distance between neighbours among the corners (rows * columns, 2)."""
         grid = corners.reshape(self.rows, self.columns, 2)
         return float(min(np.linalg.norm(np.diff(grid, axis=axis), axis=-1).min() for axis in (0, 1)))
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The board in one frame."""
+
+    frame: np.ndarray  # (height, width)
+    corners: np.ndarray  # (rows * columns, 2)
+
+
+def find_board(frames: np.ndarray, board: Board) -> Sighting | None:
+    """In whichever of several frames of one scene (kinds, height, width) gives the most regular corners."""
+    found = [Sighting(each, corners) for each in frames if (corners := find_corners(each, board)) is not None]
+    return min(found, key=lambda each: _irregularity(each.corners, board), default=None)
 
 
 def find_corners(frame: np.ndarray, board: Board) -> np.ndarray | None:
@@ -69,19 +92,25 @@ def find_corners(frame: np.ndarray, board: Board) -> np.ndarray | None:
     return centred if np.abs(centred - corners).max() < reach / 2 else None
 
 
-def why_not_found(frame: np.ndarray, board: Board) -> str:
-    """A cause and a remedy, for a frame in which `find_corners` failed."""
+def why_not_found(frames: np.ndarray, board: Board) -> str:
+    """A cause and a remedy, for frames in which `find_board` failed."""
     if min(board.columns, board.rows) > 3:
         smaller = Board(board.columns - 1, board.rows - 1)
-        if find_corners(frame, smaller) is not None:
+        if find_board(frames, smaller) is not None:
             return (
                 f"the board seems to have {smaller.columns}x{smaller.rows} inner corners, not "
                 f"{board.columns}x{board.rows}. Count the points where four squares meet, not the squares"
             )
     return (
         f"no board of {board.columns}x{board.rows} inner corners is seen. Check --board, the focus, "
-        "and that the whole board is lit and in view with its dark squares darker than the rest"
+        "and that the whole board is lit and in view, well inside the picture"
     )
+
+
+def _irregularity(corners: np.ndarray, board: Board) -> float:
+    """The RMS of the grid's second differences, in pixels. Perspective adds the same in every frame."""
+    grid = corners.reshape(board.rows, board.columns, 2)
+    return float(np.sqrt(sum(np.mean(np.diff(grid, 2, axis) ** 2) for axis in (0, 1))))
 
 
 def _centres_of_symmetry(image: np.ndarray, corners: np.ndarray, reach: int) -> np.ndarray:

@@ -1,13 +1,15 @@
-"""Frames to calibrate from: ordinary images, or the rate of events at each pixel."""
+"""Frames to calibrate from: ordinary images, or pictures made of the rate and the times of events."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import cv2
 import numpy as np
 
+from esl_jax.calib.board.shading import shading
+from esl_jax.calib.firings import Firings
 from esl_jax.errors import EslError
 from esl_jax.events import Chunk
 from esl_jax.formats.atomic import write_atomically
@@ -49,6 +51,22 @@ def read_frame(path: Path, **reader: Any) -> np.ndarray:
         return _read_image(path)
     recording = open_events(path, **reader)
     return event_rate(_chunks_or_none(recording), *sensor_size(recording))
+
+
+def read_pictures(path: Path, **reader: Any) -> np.ndarray:
+    """The frames (kinds, height, width) that may show the board: an image, or as `event_pictures`."""
+    frame = read_frame(path, **reader)
+    return frame[None] if is_image(path) else np.stack([frame, shading(read_firings(path, **reader))])
+
+
+def read_firings(path: Path, **reader: Any) -> Firings:
+    recording = open_events(path, **reader)
+    return Firings.of(_chunks_or_none(recording), *sensor_size(recording))
+
+
+def event_pictures(chunks: Sequence[Chunk], width: int, height: int) -> np.ndarray:
+    """(2, height, width): the rate of events, in which dark squares may stay silent, and their earliness."""
+    return np.stack([event_rate(chunks, width, height), shading(Firings.of(chunks, width, height))])
 
 
 def sensor_size(recording: Recording) -> tuple[int, int]:

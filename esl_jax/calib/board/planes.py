@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from esl_jax.calib.board.captures import Capture, CaptureSettings, find_captures
-from esl_jax.calib.board.checkerboard import find_corners, why_not_found
-from esl_jax.calib.board.frames import is_image, read_frame
+from esl_jax.calib.board.checkerboard import find_board, why_not_found
+from esl_jax.calib.board.frames import is_image, read_pictures
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError, EslWarning
 
@@ -22,7 +22,7 @@ class BoardPlane:
     name: str
     normal: np.ndarray  # (3,) of unit length, away from the camera
     distance_m: float
-    mask: np.ndarray  # (height, width) bool: the camera pixels on the board's squares
+    mask: np.ndarray  # (height, width) bool: the camera pixels on the board's white squares
     recording: Path  # the events of the board under a white frame, for `open_events`
 
 
@@ -49,27 +49,23 @@ def board_planes(folder: Path, rig: Rig, **reader: Any) -> list[BoardPlane]:
 def board_plane(capture: Capture, camera: Lens, reader: dict[str, Any]) -> BoardPlane | None:
     if is_image(capture.white):
         raise EslError(f"{capture.folder} holds images, which carry no times. Give captures of events.")
-    frame, board = read_frame(capture.white, **reader), capture.board
-    if frame.shape != (camera.height, camera.width):
+    frames, board = read_pictures(capture.white, **reader), capture.board
+    if frames.shape[1:] != (camera.height, camera.width):
         raise EslError(
-            f"{capture.white} is {frame.shape[1]}x{frame.shape[0]}, but the rig's camera is "
+            f"{capture.white} is {frames.shape[2]}x{frames.shape[1]}, but the rig's camera is "
             f"{camera.width}x{camera.height}. Give the rig that was calibrated from these captures."
         )
-    corners = find_corners(frame, board)
-    if corners is None:
+    if (seen := find_board(frames, board)) is None:
         warnings.warn(
-            f"{capture.folder} is left out: {why_not_found(frame, board)}.", EslWarning, stacklevel=2
+            f"{capture.folder} is left out: {why_not_found(frames, board)}.", EslWarning, stacklevel=2
         )
         return None
     model = camera.matrix, np.asarray(camera.distortion, float)
-    _, rotation, shift = cv2.solvePnP(board.points, corners, *model)
+    _, rotation, shift = cv2.solvePnP(board.points, seen.corners, *model)
     normal = cv2.Rodrigues(rotation)[0][:, 2]
     distance_m = float(normal @ shift.ravel())
-    # The outer squares reach one square past the corners; stop short of their edge.
-    grid = board.points.reshape(board.rows, board.columns, 3)
-    rim = np.concatenate([grid[0], grid[:, -1], grid[-1, ::-1], grid[::-1, 0]])
-    middle = board.points.mean(0)
-    rim = middle + (rim - middle) * (1 + 0.8 * board.square_m / np.maximum(middle, 1e-9))
-    outline = cv2.projectPoints(rim, rotation, shift, *model)[0].reshape(-1, 2)
-    mask = cv2.fillPoly(np.zeros(frame.shape, np.uint8), [np.rint(outline).astype(np.int32)], (1,)) > 0
+    # Dark squares fire late, if at all, and would pass for relief.
+    smooth = cv2.GaussianBlur(seen.frame, (0, 0), 1.0)
+    pale = smooth > cv2.GaussianBlur(seen.frame, (0, 0), board.spacing_px(seen.corners))
+    mask = board.squares_mask(seen.corners, pale.shape) & pale
     return BoardPlane(capture.folder.name, normal * np.sign(distance_m), abs(distance_m), mask, capture.white)

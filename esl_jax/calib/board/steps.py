@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 from esl_jax.calib.board.assessment import lens_error, lens_report, rig_error, rig_report
 from esl_jax.calib.board.captures import Capture, white_files
-from esl_jax.calib.board.checkerboard import Board, find_corners, why_not_found
-from esl_jax.calib.board.frames import frame_files, is_image, read_frame, sensor_size
+from esl_jax.calib.board.checkerboard import Board, find_board, why_not_found
+from esl_jax.calib.board.frames import frame_files, is_image, read_pictures, sensor_size
 from esl_jax.calib.board.lens_fit import MIN_POSES, check_views, fit_lens
 from esl_jax.calib.board.stereo_fit import fit_stereo
 from esl_jax.calib.board.still_board import StillBoard, event_frames
@@ -109,13 +109,13 @@ def _fit_without_outliers(
 
 def _camera_views(file: Path, name: str, board: Board, reader: dict[str, Any]) -> list[BoardView]:
     resting = [] if is_image(file) else list(_resting_frames(file, board, reader))
-    frames = resting or [read_frame(file, **reader)]  # a recording may be too short to show rest
-    found = [(frame, corners) for frame in frames if (corners := find_corners(frame, board)) is not None]
+    looks = resting or [read_pictures(file, **reader)]  # a recording may be too short to show rest
+    found = [seen for frames in looks if (seen := find_board(frames, board))]
     if not found:
-        raise UnusablePoseError(f"{file}: {why_not_found(frames[0], board)}.")
+        raise UnusablePoseError(f"{file}: {why_not_found(looks[0], board)}.")
     views = [
-        BoardView(name, frame.shape[::-1], board.points, corners, np.empty((0, 2)))
-        for frame, corners in found
+        BoardView(name, seen.frame.shape[::-1], board.points, seen.corners, np.empty((0, 2)))
+        for seen in found
     ]
     if len(views) > 1:
         views = [dataclasses.replace(view, name=f"{name} #{n}") for n, view in enumerate(views, 1)]
@@ -124,6 +124,6 @@ def _camera_views(file: Path, name: str, board: Board, reader: dict[str, Any]) -
 
 def _resting_frames(file: Path, board: Board, reader: dict[str, Any]) -> Iterator[np.ndarray]:
     recording, still = open_events(file, **reader), StillBoard(board)
-    for frame in event_frames(recording.chunks(), *sensor_size(recording)):
-        if (resting := still.push(frame)) is not None:
+    for frames in event_frames(recording.chunks(), *sensor_size(recording)):
+        if (resting := still.push(frames)) is not None:
             yield resting

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from esl_jax.calib.board.checkerboard import Board, find_corners
-from esl_jax.calib.board.frames import event_rate
+from esl_jax.calib.board.checkerboard import Board, find_board
+from esl_jax.calib.board.frames import event_pictures
 from esl_jax.events import Chunk
 
 STILL_PX = 0.75
@@ -22,25 +22,28 @@ class StillBoard:
         self._board, self._frames_at_rest = board, frames_at_rest
         self._resting: list[tuple[np.ndarray, np.ndarray]] = []  # frames and their corners
 
-    def push(self, frame: np.ndarray) -> np.ndarray | None:
-        """The mean frame of a new pose once it has rested long enough. Its corners then end `taken`."""
-        corners = find_corners(frame, self._board)
-        if corners is None:
+    def push(self, frames: np.ndarray) -> np.ndarray | None:
+        """The mean frames (kinds, height, width) of a new pose once it has rested long enough.
+
+        Its corners then end `taken`.
+        """
+        if (seen := find_board(frames, self._board)) is None:
             self.status, self._resting = "", []
             return None
+        corners = seen.corners
         new_px = _NEW_POSE_SQUARES * self._board.spacing_px(corners)
         if any(shift_px(corners, earlier) < new_px for earlier in self.taken):
             self.status, self._resting = "Move to a new pose.", []
             return None
         if self._resting and shift_px(corners, self._resting[0][1]) > STILL_PX:
             self._resting = []
-        self._resting.append((frame, corners))
+        self._resting.append((frames, corners))
         self.status = "Hold still."
         if len(self._resting) < self._frames_at_rest:
             return None
-        frames, self._resting = [frame for frame, _ in self._resting], []
+        looks, self._resting = [look for look, _ in self._resting], []
         self.taken.append(corners)
-        return np.mean(frames, axis=0)
+        return np.mean(looks, axis=0)
 
 
 def shift_px(corners: np.ndarray, others: np.ndarray) -> float:
@@ -49,7 +52,7 @@ def shift_px(corners: np.ndarray, others: np.ndarray) -> float:
 
 
 def event_frames(chunks: Iterable[Chunk], width: int, height: int) -> Iterator[np.ndarray]:
-    """The rate of ON events (height, width) in each quarter of a second."""
+    """The `event_pictures` of each quarter of a second."""
     gathered: list[Chunk] = []
     for events in (chunk.events for chunk in chunks):
         while len(events):
@@ -59,7 +62,7 @@ def event_frames(chunks: Iterable[Chunk], width: int, height: int) -> Iterator[n
             gathered.append(Chunk(events[:cut]))
             events = events[cut:]
             if len(events):
-                yield event_rate(gathered, width, height)
+                yield event_pictures(gathered, width, height)
                 gathered = []
     if gathered:
-        yield event_rate(gathered, width, height)
+        yield event_pictures(gathered, width, height)

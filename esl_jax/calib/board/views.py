@@ -1,5 +1,6 @@
 """One pose of the board as corners in the camera, and those corners carried into the projector."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,9 @@ import cv2
 import numpy as np
 
 from esl_jax.calib.board.captures import Capture
-from esl_jax.calib.board.checkerboard import find_corners, why_not_found
-from esl_jax.calib.board.frames import read_frame
+from esl_jax.calib.board.checkerboard import Sighting, find_board, why_not_found
+from esl_jax.calib.board.frames import is_image, read_firings, read_frame, read_pictures
+from esl_jax.calib.board.stripe_borders import carry_by_borders
 from esl_jax.errors import EslError
 
 _MAX_REACH_PX = 24  # of a local homography; over more, distortion would bend it
@@ -32,11 +34,19 @@ class UnusablePoseError(EslError):
 
 
 def decode_capture(capture: Capture, **reader: Any) -> BoardView:
-    white, board, code = read_frame(capture.white, **reader), capture.board, capture.code
+    frames = read_pictures(capture.white, **reader)
+    if (seen := find_board(frames, capture.board)) is None:
+        raise UnusablePoseError(f"{capture.white}: {why_not_found(frames, capture.board)}.")
+    return carry_view(capture, seen, **reader)
+
+
+def carry_view(capture: Capture, seen: Sighting, **reader: Any) -> BoardView:
+    """The view of a capture whose white frame shows the board as `seen`."""
+    white, corners, board, code = seen.frame, seen.corners, capture.board, capture.code
 
     def frame(index: int) -> np.ndarray:
         path = capture.files[index]
-        image = white if path == capture.white else read_frame(path, **reader)
+        image = read_frame(path) if is_image(path) else read_firings(path, **reader).rate()
         if image.shape != white.shape:
             raise EslError(
                 f"{path} is {image.shape[1]}x{image.shape[0]}, but {capture.white.name} is "
@@ -44,12 +54,12 @@ def decode_capture(capture: Capture, **reader: Any) -> BoardView:
             )
         return image
 
-    corners = find_corners(white, board)
-    if corners is None:
-        raise UnusablePoseError(f"{capture.white}: {why_not_found(white, board)}.")
-    decoded = code.decode(frame)
-    reach = int(np.clip(0.9 * board.spacing_px(corners), 4, _MAX_REACH_PX))
-    carried = np.array([carry_corner(decoded, corner, reach, code.step) for corner in corners])
+    if is_image(capture.white):
+        decoded = code.decode(frame)
+        reach = int(np.clip(0.9 * board.spacing_px(corners), 4, _MAX_REACH_PX))
+        carried = np.array([carry_corner(decoded, corner, reach, code.step) for corner in corners])
+    else:
+        carried = _carry_through_events(capture, frame, seen)
     kept = np.isfinite(carried[:, 0])
     if kept.sum() < max(_MIN_CARRIED_SHARE * len(corners), 6):
         raise UnusablePoseError(
@@ -68,6 +78,18 @@ def decode_capture(capture: Capture, **reader: Any) -> BoardView:
             "rear-projection mode, and check that column patterns come before row patterns."
         )
     return BoardView(capture.folder.name, white.shape[::-1], board.points[kept], corners[kept], carried[kept])
+
+
+def _carry_through_events(capture: Capture, rate: Callable[[int], np.ndarray], seen: Sighting) -> np.ndarray:
+    """`rate` gives each pattern's firings a second (height, width)."""
+    on_board = capture.board.squares_mask(seen.corners, seen.frame.shape)
+    left, top, width, height = cv2.boundingRect(on_board.astype(np.uint8))
+    box = np.s_[top : top + height, left : left + width]
+    rates = [rate(index)[box].copy() for index in range(len(capture.code))]
+    every_scan = max(float(np.percentile(rates[-2][on_board[box]], 80)), 1.0)
+    lit = [np.minimum(each / every_scan, 1) for each in rates]
+    usable = on_board[box] & (lit[-2] - lit[-1] > 0.6)
+    return carry_by_borders(capture.code, lit, usable, seen.frame[box], seen.corners - [left, top])
 
 
 def carry_corner(decoded: np.ndarray, corner: np.ndarray, reach: int, step: int = 1) -> np.ndarray:

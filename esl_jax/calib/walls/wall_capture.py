@@ -1,19 +1,19 @@
 """Record walls from a live source, hands free: a wall is taken once the rig rests in a new place."""
 
 import contextlib
-import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from esl_jax.calib.listener import WHITE, EndedError, Listener, Pace
+from esl_jax.calib.rehearsal import is_rehearsal, rehearse_walls
 from esl_jax.calib.walls.still_scans import STILL, scene_change
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.timing import Timing
 from esl_jax.device.outputs.display import Display
-from esl_jax.device.sources.base import Source
 from esl_jax.device.sources.opening import open_source
 from esl_jax.device.sync import find_sweeps
 from esl_jax.errors import EslError, EslWarning
@@ -22,14 +22,9 @@ from esl_jax.formats.atomic import atomic_path
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.rigs.files import check_size
 
-_LOOK_S, _WALL_S = 0.15, 1.0
+_PACE = Pace(look_s=0.15)
 _LOOKS_AT_REST = 4
 _NEW_PLACE = 0.02  # of the sweep: some 2 cm at half a metre
-_STALE_S, _SILENCE_S = 0.1, 2.0
-
-
-class _EndedError(Exception):
-    """The user pressed Esc, or the source has no more."""
 
 
 def capture_walls(
@@ -39,99 +34,89 @@ def capture_walls(
     source: dict[str, Any],
     display: int | None,
     say: Callable[[str], None],
+    scene: str = "wall",
 ) -> None:
-    """Save `poses` recordings of a second each. Only a camera needs the projector to be driven."""
+    """Save `poses` recordings of a second each. `scene` is what `--source sim` shows if it names none."""
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise EslError(
             f"{folder} already exists, and scans from before a knock would spoil the fit. Name a new folder, "
             "or leave out --live and --source to use what is saved."
         )
-    with contextlib.ExitStack() as stack:
-        camera = stack.enter_context(open_source(**source, rig=rig))
+    with _listening(rig, source, display, say, scene) as listener:
+        camera = listener.source
         check_size(rig.camera, (camera.width, camera.height), "camera", f"{camera.name}: the rig")
-        screen = (
-            stack.enter_context(Display(display))
-            if source["spec"] == "camera" or display is not None
-            else None
-        )
-        if screen:
-            screen.show(np.full((1, 1), 255, np.uint8))
-        watcher = _Watcher(camera, screen, Timing(rig.timing.rate_hz), say)
-        with contextlib.suppress(_EndedError, KeyboardInterrupt):
+        listener.show(WHITE)
+        watcher = _Watcher(listener, Timing(rig.timing.rate_hz))
+        with contextlib.suppress(EndedError, KeyboardInterrupt):
             for number in range(poses):
                 watcher.save_wall(folder / f"wall_{number:02}.raw")
-                watcher.tell(f"Saved wall {number + 1} of {poses} in {folder}.")
+                listener.tell(f"Saved wall {number + 1} of {poses} in {folder}.")
     if not watcher.taken:
-        raise EslError(f"No wall was captured from {camera.name}. The last state was: {watcher.said}")
+        state = listener.said or "Waiting for events."
+        raise EslError(f"No wall was captured from {camera.name}. The last state was: {state}")
+
+
+@contextlib.contextmanager
+def _listening(
+    rig: Rig, source: dict[str, Any], display: int | None, say: Callable[[str], None], scene: str
+) -> Iterator[Listener]:
+    """Only a camera needs the projector to be driven."""
+    if is_rehearsal(source):
+        yield rehearse_walls(source, rig, scene, say)
+        return
+    with contextlib.ExitStack() as stack:
+        camera = stack.enter_context(open_source(**source, rig=rig))
+        driven = source["spec"] == "camera" or display is not None
+        yield Listener(camera, stack.enter_context(Display(display)) if driven else None, say, _PACE)
 
 
 class _Watcher:
-    def __init__(
-        self, source: Source, screen: Display | None, timing: Timing, say: Callable[[str], None]
-    ) -> None:
-        self._source, self._screen, self._timing, self._say = source, screen, timing, say
+    def __init__(self, listener: Listener, timing: Timing) -> None:
+        self._listener, self._timing = listener, timing
         self.taken: list[np.ndarray] = []
-        self.said = "Waiting for events."
 
     def save_wall(self, path: Path) -> None:
+        listener, source = self._listener, self._listener.source
         while True:
-            time_map, restarts = self._await_new_place(), self._source.restarts
-            self.tell("Capturing. Touch nothing.")
-            chunks = self._listen(_WALL_S)
-            if chunks and self._source.restarts == restarts:
+            time_map, restarts = self._await_new_place(), source.restarts
+            listener.tell("Capturing. Touch nothing.")
+            chunks = list(listener.listen(listener.pace.white_s))
+            if _span_s(chunks) > 0.9 * listener.pace.white_s and source.restarts == restarts:
                 break
-            self.tell("The camera lost events. Lower their rate with --biases or --roi.")
-        with (
-            atomic_path(path) as partial,
-            RawWriter(partial, self._source.width, self._source.height) as writer,
-        ):
+            listener.tell("The camera lost events. Lower their rate with --biases or --roi.")
+        with atomic_path(path) as partial, RawWriter(partial, source.width, source.height) as writer:
             for chunk in chunks:
                 writer.write(chunk)
         self.taken.append(time_map)
 
-    def tell(self, message: str) -> None:
-        if message != self.said:
-            self._say(message)
-        self.said = message
-
     def _await_new_place(self) -> np.ndarray:
-        resting, looks = None, 0
+        listener, resting, looks = self._listener, None, 0
         while True:
-            time_map = self._look()
+            listener.move()
+            time_map = listener.meanwhile(self._time_map, list(listener.listen(listener.pace.look_s)))
             if time_map is None:
-                self.tell("No laser is seen. Aim at a pale wall, and check that the projector shows white.")
+                listener.tell(
+                    "No laser is seen. Aim at a pale wall, and check that the projector shows white."
+                )
                 resting = None
             elif any(scene_change(old, time_map) < _NEW_PLACE for old in self.taken):
-                self.tell("Move the rig: nearer or farther, and tilted another way.")
+                listener.tell("Move the rig: nearer or farther, and tilted another way.")
                 resting = None
+            elif listener.pace.rests:
+                return time_map
             elif resting is None or scene_change(resting, time_map) > STILL:
-                self.tell("Stand the rig still, with the whole picture on the wall.")
+                listener.tell("Stand the rig still, with the whole picture on the wall.")
                 resting, looks = time_map, 1
             elif (looks := looks + 1) >= _LOOKS_AT_REST:
                 return time_map
 
-    def _look(self) -> np.ndarray | None:
-        source, chunks = self._source, self._listen(_LOOK_S)
+    def _time_map(self, chunks: list[Chunk]) -> np.ndarray | None:
+        source = self._listener.source
         with warnings.catch_warnings(action="ignore", category=EslWarning), contextlib.suppress(EslError):
             return next(find_sweeps(chunks, source.width, source.height, self._timing)).time_map()
         return None
 
-    def _listen(self, seconds: float) -> list[Chunk]:
-        """The next `seconds` by the camera's clock, past any queued events; nothing if it falls silent."""
-        chunks: list[Chunk] = []
-        start_us, heard_s = None, time.monotonic()
-        while time.monotonic() - heard_s < _SILENCE_S:
-            if (self._screen and not self._screen.poll()) or (chunk := self._source.read()) is None:
-                raise _EndedError
-            times = chunk.events.t_us
-            if len(times):
-                heard_s = time.monotonic()
-                is_fresh = (
-                    not self._source.real_time or heard_s - self._source.host_time(times[-1]) < _STALE_S
-                )
-                start_us = times[0] if start_us is None and is_fresh else start_us
-            if start_us is not None:
-                chunks.append(chunk)
-                if len(times) and not 0 <= times[-1] - start_us < seconds * 1e6:
-                    return chunks
-        return []
+
+def _span_s(chunks: list[Chunk]) -> float:
+    times = [chunk.events.t_us for chunk in chunks if len(chunk.events)]
+    return 1e-6 * float(times[-1][-1] - times[0][0]) if times else 0.0

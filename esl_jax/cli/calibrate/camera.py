@@ -1,6 +1,5 @@
 """`esl calibrate camera`: the camera's lens."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import click
 from esl_jax.cli.flags.board import (
     BOARD_HELP,
     LENGTH,
-    camera_and_display,
+    board_listener,
     live_options,
     show_report,
     wants_live,
@@ -19,6 +18,7 @@ from esl_jax.cli.flags.sizes import SIZE
 from esl_jax.errors import EslError
 
 _LENS_SUFFIXES = (".yaml", ".yml", ".json", ".xml")
+_PRINTED_SQUARE_M = 0.024  # of the targets that come with the project
 
 
 @click.command("camera")
@@ -50,11 +50,12 @@ def command(
 
     INPUT is a recording in which a board rests in several poses, a folder of images, recordings or
     Gray-code captures, or a Kalibr, ROS or Metavision file. With --live it is the folder that gets the
-    frames, and a board FLASHES on the screen five times a second.
+    frames, and a board FLASHES on the screen five times a second. With --source sim it is printed.
     """
     from esl_jax.calib.board.checkerboard import Board
     from esl_jax.calib.board.live_capture import LiveCapture
     from esl_jax.calib.board.steps import calibrate_camera
+    from esl_jax.calib.rehearsal import is_rehearsal
     from esl_jax.formats.atomic import refuse_existing
     from esl_jax.rigs.files import load_lens
     from esl_jax.rigs.lens_files import save_lens
@@ -64,9 +65,9 @@ def command(
     if wants_live(live):
         if path.is_file():
             raise EslError(f"{path} is a file. With --live, give a folder for the frames.")
-        say = functools.partial(click.echo, err=True)
-        with camera_and_display(source, display) as devices:
-            LiveCapture(*devices, path, target, say, brightness=brightness).camera_poses(poses, not printed)
+        blink = not (printed or is_rehearsal(source))  # the simulator has a laser, but no monitor
+        with board_listener(source, display, Board(*board, square or _PRINTED_SQUARE_M)) as listener:
+            LiveCapture(listener, path, target, brightness).camera_poses(poses, blink)
     if path.suffix.lower() in _LENS_SUFFIXES and not path.is_dir():
         lens = load_lens(path, size=reader.get("size"))
         save_lens(lens, out, overwrite)

@@ -1,7 +1,6 @@
 """`esl calibrate graycode`: the projector's lens and its pose."""
 
 import dataclasses
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import click
 from esl_jax.cli.flags.board import (
     BOARD_HELP,
     LENGTH,
-    camera_and_display,
+    board_listener,
     live_options,
     show_report,
     wants_live,
@@ -26,7 +25,7 @@ from esl_jax.errors import EslError
 @click.option("--board", type=SIZE, help=BOARD_HELP)
 @click.option("--square", type=LENGTH, help="The side of a square, such as 24mm. It sets the scale of depth.")
 @click.option("--projector", type=SIZE, help="The projector's pixels. [live: the screen's]")
-@click.option("--step", type=click.IntRange(1), help="Projector pixels a code. [default: 1]")
+@click.option("--step", type=click.IntRange(1), help="Projector pixels a code. [default: 1; simulator: 16]")
 @click.option(
     "--lens",
     "lens_file",
@@ -68,12 +67,14 @@ def command(
     from esl_jax.calib.board.captures import (
         CaptureSettings,
         agreed_settings,
+        board_of,
         capture_folders,
         complete,
         find_captures,
     )
     from esl_jax.calib.board.live_capture import LiveCapture
     from esl_jax.calib.board.steps import calibrate_rig
+    from esl_jax.calib.rehearsal import STEP, is_rehearsal
     from esl_jax.formats.atomic import refuse_existing
     from esl_jax.rigs.files import check_size, load_lens, save_rig
 
@@ -82,7 +83,11 @@ def command(
     settings = CaptureSettings(projector, step, board, square)
     if wants_live(live):
         settings = agreed_settings(capture_folders(folder) if folder.exists() else [], settings)
-        with camera_and_display(source, display) as (camera, screen):
+        if is_rehearsal(source):
+            settings = dataclasses.replace(settings, step=settings.step or STEP)
+        with board_listener(source, display, board_of(settings, folder), settle) as listener:
+            camera, screen = listener.source, listener.screen
+            assert screen is not None
             if lens:
                 check_size(lens, (camera.width, camera.height), "camera", str(lens_file))
             settings = dataclasses.replace(settings, projector=settings.projector or screen.size)
@@ -92,8 +97,7 @@ def command(
                     f"The screen is {screen.size[0]}x{screen.size[1]}, but the patterns are for {code}. "
                     "Choose the projector with --display, or set its resolution and rotation in the system."
                 )
-            say = functools.partial(click.echo, err=True)
-            LiveCapture(camera, screen, folder, target, say, settle, brightness).gray_code_poses(poses, code)
+            LiveCapture(listener, folder, target, brightness).gray_code_poses(poses, code)
     rig, report = calibrate_rig(find_captures(folder, settings), lens, **reader)
     save_rig(rig, out, overwrite)
     show_report(report, out)

@@ -1,6 +1,7 @@
 """The flags and the live set-up that the calibration steps with a board share."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,9 +14,9 @@ from esl_jax.cli.flags.source import source_options
 from esl_jax.errors import EslError
 
 if TYPE_CHECKING:
+    from esl_jax.calib.board.checkerboard import Board
+    from esl_jax.calib.listener import Listener
     from esl_jax.calib.report import Report
-    from esl_jax.device.outputs.display import Display
-    from esl_jax.device.sources.base import Source
 
 BOARD_HELP = "Inner corners, where four squares meet, such as 9x6."
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254}
@@ -72,7 +73,7 @@ def live_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.FloatRange(0.01, 1),
             default=1.0,
             show_default=True,
-            help="Of white. Lower it if the dark squares fire too.",
+            help="Of white. Lower it if the camera loses events.",
         ),
     )
     command = source_options(command)
@@ -95,17 +96,26 @@ def wants_live(live: bool) -> bool:
 
 
 @contextlib.contextmanager
-def camera_and_display(source: dict[str, Any], index: int | None) -> Iterator[tuple["Source", "Display"]]:
+def board_listener(
+    source: dict[str, Any], index: int | None, board: "Board", settle_s: float = 0.2
+) -> Iterator["Listener"]:
+    """A camera that sees what the step shows. The simulator prints the `board` for itself."""
+    from esl_jax.calib.listener import Listener, Pace
+    from esl_jax.calib.rehearsal import is_rehearsal, rehearse_board
     from esl_jax.device.outputs.display import Display
     from esl_jax.device.sources.opening import open_source
 
+    say = functools.partial(click.echo, err=True)
+    if is_rehearsal(source):
+        yield rehearse_board(source, board, say)
+        return
     if source["spec"] != "camera":
         raise EslError(
-            f"{source['spec']} cannot see what this step shows. Use --source camera, "
+            f"{source['spec']} cannot see what this step shows. Use --source camera or --source sim, "
             "or leave --source out and give the saved captures as the input."
         )
     with open_source(**source) as camera, Display(index) as display:
-        yield camera, display
+        yield Listener(camera, display, say, Pace(settle_s))
 
 
 def show_report(report: "Report", out: Path) -> None:

@@ -36,8 +36,11 @@ class WallFlags:
     reader: dict[str, Any]
     calib: RigFlags
 
-    def load(self) -> tuple["Rig", "WallInputs"]:
-        """Read the rig, capture walls if asked to, and find what there is to read."""
+    def load(self, scene: str = "wall") -> tuple["Rig", "WallInputs"]:
+        """Read the rig, capture walls if asked to, and find what there is to read.
+
+        `scene` is what `--source sim` shows if it names none.
+        """
         from esl_jax.calib.board.checkerboard import Board
         from esl_jax.calib.walls.inputs import WallInputs
 
@@ -64,6 +67,7 @@ class WallFlags:
                 self.source,
                 self.display,
                 functools.partial(click.echo, err=True),
+                scene,
             )
         return rig, WallInputs(rig, self.inputs, self.regions, board, self.reader)
 

@@ -175,7 +175,8 @@ def test_images_with_a_given_lens_and_a_pose_without_a_board(esl, images, tmp_pa
         (("--square", "25m"), "cannot be 25 m wide"),
         (("--lens", "demo"), "--lens is for 640x480"),
         (("--poses", "3"), "Add --live"),
-        (("--source", "sim"), "cannot see what this step shows"),
+        (("--source", "walk.raw"), "cannot see what this step shows"),
+        (("--source", "sim:fan"), "needs the board"),
     ],
 )
 def test_wrong_flags_are_named(esl, images, tmp_path, flags, named):
