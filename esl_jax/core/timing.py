@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-# What a pixel does after its first ON event of a sweep, which tells how bright it is: the time to its first
-# OFF event, the time to its second ON event, and the number of its further ON events.
-CUES = ("off_us", "repeat_us", "repeats")
+# What a pixel does after its first ON event of a sweep, which tells how bright it is: the time to its
+# first OFF event, the time to its second ON event, and the number of its further ON events. Later OFF events
+# are no cue: they follow the laser's contrast, so a curve of them is wrong at another distance.
+OFF_CUES, ON_CUES = ("off_us",), ("repeat_us", "repeats")
+CUES = (*OFF_CUES, *ON_CUES)
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax.core.timing import OFF_CUES, ON_CUES
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.events import Events
 
@@ -13,7 +15,7 @@ from esl_jax.events import Events
 # after 2000 us at 1.5 m. A longer watch would delay every live scan, and near the next sweep.
 WINDOW_US = 2000
 UNSEEN = WINDOW_US + 1  # any cue of a pixel that was still being watched when the stream ended
-_LEAST_SHARE = 0.05  # of the lit pixels; fewer further events than that are noise
+_LEAST_SHARE = 0.02  # of the lit pixels; fewer further events than that are noise
 _UNLIT = 1 << 30
 
 Cues = Mapping[str, NDArray[np.uint32]]  # names from `CUES` to (height * width,) values up to `UNSEEN`
@@ -25,23 +27,31 @@ class CuedSweep(Sweep):
 
     cues: Cues = field(default_factory=dict)
 
+    def lit(self) -> NDArray[np.bool_]:
+        """Which pixels (height, width) fired."""
+        lit = np.zeros(self.height * self.width, bool)
+        lit[self.pixel] = True
+        return lit.reshape(self.height, self.width)
 
-def measure_cues(sweep: Sweep, parts: Sequence[Events], names: Collection[str], cut_short: bool) -> Cues:
+
+def measure_cues(
+    sweep: Sweep, parts: Sequence[Events], names: Collection[str], cut_short: bool, step_us: float
+) -> Cues:
     """From the events during and just after the sweep. A cue that hardly any pixel gives is left out.
 
     An event that does not come within `WINDOW_US` counts as coming then, since the darkest pixels are the
     slowest. Unlit pixels read the same. `cut_short` says that the stream ended before the last window did.
+    `step_us` is that of a coarse clock, by half of which sync has moved the sweep's times.
     """
     size, zero_us = sweep.width * sweep.height, int(sweep.start_us)
     first_us = np.full(size, _UNLIT, np.int32)
-    t_us = sweep.phase * np.float32(sweep.sweep_us) + np.float32(sweep.start_us - zero_us)
+    t_us = sweep.phase * np.float32(sweep.sweep_us) + np.float32(sweep.start_us - zero_us - step_us / 2)
     np.minimum.at(first_us, sweep.pixel, np.rint(t_us).astype(np.int32))
     least = max(_LEAST_SHARE * np.count_nonzero(first_us < _UNLIT), 1)
-    last_us = max((int(part.t_us.max(initial=zero_us)) for part in parts), default=0) if cut_short else None
 
     cues = {}
-    for on, timed, counted in ((False, "off_us", None), (True, "repeat_us", "repeats")):
-        if not parts or not {timed, counted} & set(names):
+    for on, kinds in ((False, OFF_CUES), (True, ON_CUES)):
+        if not parts or not set(kinds) & set(names):
             continue
         found = [_further(part, on, sweep.width, zero_us, first_us) for part in parts]
         pixel, after_us = map(np.concatenate, zip(*found, strict=True))
@@ -49,14 +59,34 @@ def measure_cues(sweep: Sweep, parts: Sequence[Events], names: Collection[str], 
         np.minimum.at(soonest_us, pixel, after_us)
         if np.count_nonzero(soonest_us < WINDOW_US) < least:
             continue
-        cues[timed] = soonest_us
-        if counted and counted in names:
-            cues[counted] = np.minimum(np.bincount(pixel, minlength=size), WINDOW_US).astype(np.uint32)
-        if last_us is not None:
-            unseen = (first_us > last_us - zero_us - WINDOW_US) & (soonest_us == WINDOW_US)
-            for name in cues.keys() & {timed, counted}:
-                cues[name][unseen] = UNSEEN
+        cues[kinds[0]] = soonest_us
+        if on and "repeats" in names:
+            cues["repeats"] = np.minimum(np.bincount(pixel, minlength=size), WINDOW_US).astype(np.uint32)
+    if cut_short:
+        last_us = max((int(part.t_us.max()) for part in parts if len(part)), default=zero_us) - zero_us
+        watched = first_us > last_us - WINDOW_US
+        for name, values in cues.items():
+            values[watched & (values == (0 if name == "repeats" else WINDOW_US))] = UNSEEN
     return cues
+
+
+def local_mean(values: NDArray[np.float32], known: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """The mean of the known values of an image over 5x5 pixels; NaN where there are none.
+
+    A pixel repeats or it does not, so it takes a few of them to tell a grey from ON events.
+    """
+    total, count = _box(np.where(known, values, np.float32(0))), _box(known.view(np.uint8))
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+
+
+def _box(image: NDArray[Any]) -> NDArray[Any]:
+    for _ in range(2):
+        total = image.copy(order="K")
+        for step in (1, 2):
+            total[step:] += image[:-step]
+            total[:-step] += image[step:]
+        image = total.T
+    return image
 
 
 def _further(

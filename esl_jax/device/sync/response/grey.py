@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from esl_jax.device.sync.response.cues import UNSEEN, WINDOW_US, CuedSweep
+from esl_jax.device.sync.response.cues import UNSEEN, WINDOW_US, CuedSweep, local_mean
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
 
@@ -30,11 +30,10 @@ def reflectance(sweeps: Sweep | Iterable[Sweep]) -> NDArray[np.float32] | None:
             raise EslError("These sweeps hold no further events. Get them from find_sweeps(..., cues=True).")
         after_us = sweep.cues.get("off_us", sweep.cues.get("repeat_us"))
         if after_us is not None:
-            lit = np.zeros((sweep.height, sweep.width), bool)
-            lit.ravel()[sweep.pixel] = True
-            lit &= after_us.reshape(lit.shape) != UNSEEN
-            speed = np.float32(WINDOW_US) / after_us.reshape(lit.shape).astype(np.float32)
-            total, count = total + speed * lit, count + lit
+            after_us = after_us.reshape(sweep.height, sweep.width)
+            lit, speed = sweep.lit() & (after_us != UNSEEN), WINDOW_US / after_us.astype(np.float32)
+            speed = speed if "off_us" in sweep.cues else local_mean(speed, lit)
+            total, count = total + np.where(lit, speed, np.float32(0)), count + lit
     if not count.any():
         return None
     lit = count > count.max() / 3

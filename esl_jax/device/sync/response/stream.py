@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Iterable, Iterator
 
-from esl_jax.core.timing import CUES, Timing
+from esl_jax.core.timing import CUES, OFF_CUES, Timing
 from esl_jax.device.sync import stream
 from esl_jax.device.sync.response.cues import CuedSweep, measure_cues
 from esl_jax.device.sync.response.delay import without_delay
@@ -36,7 +36,6 @@ class Sync(stream.Sync):
         self._cue_names = CUES if cues else tuple(curve.cue for curve in timing.response)
         self._history = History(1e6 / timing.rate_hz)
         self._awaiting: collections.deque[Sweep] = collections.deque()
-        self._pushing = False
 
     def push(self, chunk: Chunk) -> list[Sweep]:
         """Take the next stretch of the stream, and give the sweeps that it completes."""
@@ -45,18 +44,14 @@ class Sync(stream.Sync):
         sweeps: list[Sweep] = []
         for start in range(0, max(len(chunk.events), 1), _PIECE):
             events = chunk.events[start : start + _PIECE]
-            self._pushing = True
-            try:
-                self._awaiting += super().push(Chunk(events) if start else Chunk(events, chunk.triggers))
-            finally:
-                self._pushing = False
+            self._awaiting += super().push(Chunk(events) if start else Chunk(events, chunk.triggers))
             self._history.add(events)
             sweeps += self._completed(ended=False)
         return sweeps
 
     def finish(self) -> list[Sweep]:
         """Give the whole sweeps that are still held. Events pushed afterwards begin a new stream."""
-        if self._pushing or not self._cue_names:  # the base class calls this when time runs backwards
+        if not self._cue_names:
             return super().finish()
         self._awaiting += super().finish()
         sweeps = self._completed(ended=True)
@@ -71,14 +66,14 @@ class Sync(stream.Sync):
                 break
             plain, cut_short = self._awaiting.popleft(), parts is None
             parts = parts or self._history.take(plain, ended=True) or []
-            cues = measure_cues(plain, parts, self._cue_names, cut_short)
+            cues = measure_cues(plain, parts, self._cue_names, cut_short, self.status.clock_step_us or 0.0)
             sweeps.append(self._corrected(CuedSweep(**vars(plain), cues=cues)))
         return sweeps
 
     def _corrected(self, sweep: CuedSweep) -> Sweep:
         lacking = [curve.cue for curve in self._response if curve.cue not in sweep.cues]
         if lacking:
-            kind = "OFF events" if "off_us" in lacking else "repeated ON events"
+            kind = "OFF events" if lacking[0] in OFF_CUES else "repeated ON events"
             self._doubts.warn(
                 "response",
                 f"The rig's response needs {kind}, and hardly a pixel gives any. Such scans are not "
