@@ -14,6 +14,7 @@ from esl_jax.cli.flags.timing import timing_options
 from esl_jax.errors import EslError, EslWarning, require
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_MOST_FAULTS_SHOWN = 20  # scans
 
 
 @click.command()
@@ -24,7 +25,9 @@ _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
     metavar="FILE",
     help="A .png, .svg or .pdf. [default: NAME.sync.png in the current folder, unless --json]",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with every sweep's limits.")
+@click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, with every sweep's limits and faults."
+)
 @timing_options
 @rig_options
 @recording_options
@@ -38,7 +41,7 @@ def command(
     reader: dict[str, Any],
     overwrite: bool,
 ) -> None:
-    """Report the projector's rate, duty, jitter and lock, with a plot. A rig is optional."""
+    """Report the projector's rate, duty, jitter, lock and faults, with a plot. A rig is optional."""
     from tqdm import tqdm
 
     from esl_jax.core.timing import Timing
@@ -90,7 +93,9 @@ def _text(summary: dict[str, Any]) -> str:
     jitter = f"{summary['jitter_us']:.1f} us in timestamps"
     if summary["period_jitter_us"] is not None:
         jitter += f", {summary['period_jitter_us']:.1f} us in the period"
-    lock = "in doubt, see the warnings" if summary["warnings"] else "locked"
+    lock = "locked, but see the warnings" if summary["warnings"] else "locked"
+    lock = "in doubt, see the warnings" if summary["offset_in_doubt"] else lock
+    lead_us = summary["lead_us"]
     lines = {
         "scans": f"{summary['scans']}, the first at {summary['first_start_us']:.1f} us; "
         f"{summary['dark_periods']} dark periods",
@@ -100,8 +105,23 @@ def _text(summary: dict[str, Any]) -> str:
         "sweep": f"{summary['sweep_us']:.1f} us",
         "duty": f"{summary['duty']:.2%}" if rate else "unknown from one scan",
         "jitter": jitter,
-        "lock": f"{lock}; by {summary['source']}, noise {summary['uncertainty_us']:.1f} us; "
+        "spot": f"pixels fire {lead_us:.1f} us before its centre" if lead_us else "no width is seen",
+        "lock": f"{lock}; by {summary['source']}, uncertainty {summary['uncertainty_us']:.1f} us; "
         f"{summary['relocks']} relocks",
         "trigger": trigger,
+        "faults": f"\n{'':<9}".join(_faults(summary)) or "none",
     }
     return "\n".join(f"{key:<9}{value}" for key, value in lines.items())
+
+
+def _faults(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    if step_us := summary["clock_step_us"]:
+        lines.append(f"a coarse clock, in steps of {step_us:.4g} us")
+    if strays := summary["stray_events"]:
+        lines.append(f"{strays} stray timestamp{'s' * (strays > 1)} dropped")
+    faulty = [sweep for sweep in summary["sweeps"] if sweep["faults"]]
+    lines += [f"scan {one['number']} {'; '.join(one['faults'])}" for one in faulty[:_MOST_FAULTS_SHOWN]]
+    if len(faulty) > _MOST_FAULTS_SHOWN:
+        lines.append(f"and {len(faulty) - _MOST_FAULTS_SHOWN} more scans, which --json lists")
+    return lines

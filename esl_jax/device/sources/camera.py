@@ -10,12 +10,14 @@ from collections.abc import Callable
 from esl_jax.device.sources import metavision, neuromorphic
 from esl_jax.device.sources.base import NOTHING, Source, shifted
 from esl_jax.device.sources.link import CameraSettings, Link, NoCameraError
+from esl_jax.device.sync.faults.strays import recent_us
 from esl_jax.errors import EslWarning
 from esl_jax.events import Chunk
 
 _RETRY_S = 1.0
 _CLOCK_DRIFT = 200e-6  # the most by which the camera's clock may lose on the host's
 _SLOWEST_DELIVERY_S = 0.5  # above the time-out of a USB transfer
+_SURE_GAIN_S = 0.001  # a delivery that seems quicker by more may be stray timestamps
 
 
 class Camera(Source):
@@ -29,7 +31,7 @@ class Camera(Source):
         self._shift_us: int | None = 0  # None until a new connection's first event
         self._origin_s = math.inf  # the host's time at timestamp 0
         self._heard_s = self._retry_s = time.monotonic()
-        self._drained_s = -math.inf
+        self._drained_s = self._claimed_s = -math.inf
         self._closed = False
 
     def host_time(self, t_us: float) -> float:
@@ -56,7 +58,7 @@ class Camera(Source):
             message = f"The {self.name} lost events. Lower its rate with --roi or --biases."
             warnings.warn(message, EslWarning, stacklevel=2)
         if len(chunk.events):
-            self._follow_clock(int(chunk.events.t_us[-1]))
+            self._follow_clock(recent_us(chunk.events.t_us))
         if self._link.drained:
             self._drained_s = asked_s
         return NOTHING if self._shift_us is None else shifted(chunk, self._shift_us)
@@ -73,7 +75,10 @@ class Camera(Source):
         t_s = (t_us + self._shift_us) * 1e-6
         if drifted_s + t_s < self._drained_s - _SLOWEST_DELIVERY_S:
             drifted_s = math.inf  # nothing so old was waiting: the clock has jumped, and this is no backlog
-        self._origin_s, self._heard_s = min(drifted_s, now_s - t_s), now_s
+        origin_s, claimed_s, self._claimed_s = now_s - t_s, self._claimed_s, now_s - t_s
+        if origin_s < drifted_s - _SURE_GAIN_S and drifted_s < math.inf:
+            origin_s = max(origin_s, claimed_s)  # so two chunks in a row must show it
+        self._origin_s, self._heard_s = min(drifted_s, origin_s), now_s
 
     def _disconnect(self) -> None:
         link, self._link, self.connected = self._link, None, False

@@ -11,6 +11,7 @@ from esl_jax.limits import MAX_EVENTS_PER_SCAN
 _MOST_EVENTS = 4 * MAX_EVENTS_PER_SCAN
 _MOST_PULSES = 1 << 20
 _PULSE_MEMORY_US = 50_000  # a pulse may lead its sweep by up to a period
+_WITNESSES = 5  # pulses on each side of a step back
 
 
 class Backlog:
@@ -21,7 +22,7 @@ class Backlog:
         self._width, self._rising = np.int32(width), rising
         self._t_us, self._pixel = np.empty(1 << 18, np.int64), np.empty(1 << 18, np.int32)
         self._head = self._tail = 0
-        self._triggers = Triggers.empty()
+        self._triggers, self._settled_us = Triggers.empty(), 0.0
 
     def add(self, events: Events) -> None:
         on = np.flatnonzero(events.on)[: _MOST_EVENTS - (self._tail - self._head)]
@@ -51,8 +52,9 @@ class Backlog:
 
     def pulses(self, until_us: float) -> tuple[Times, np.ndarray]:
         """Times and channels."""
-        t_us = (self._triggers.t_us - self.zero_us).astype(float)
-        return t_us[t_us < until_us], self._triggers.channel[t_us < until_us]
+        t_us = (self._triggers.t_us[: self._restart()] - self.zero_us).astype(float)
+        due = np.flatnonzero((t_us < until_us) & (t_us > self._settled_us - _PULSE_MEMORY_US))
+        return t_us[due], self._triggers.channel[due]
 
     def first_us(self) -> float:
         return int(self._t_us[self._head]) - self.zero_us if self._head < self._tail else math.inf
@@ -61,17 +63,30 @@ class Backlog:
         self._head = self._index(until_us)
         if self._head == self._tail:
             self._head = self._tail = 0
+        self._settled_us = max(self._settled_us, until_us)
         if len(self._triggers):
-            self._triggers = self._triggers[self._triggers.t_us - self.zero_us >= until_us - _PULSE_MEMORY_US]
+            t_us = self._triggers.t_us[: self._restart()] - self.zero_us
+            # The last old pulses stay, since a restart shows only against them.
+            old = np.flatnonzero(t_us < until_us - _PULSE_MEMORY_US)
+            if len(old) > _WITNESSES:
+                self._triggers = self._triggers[old[-_WITNESSES] :]
 
     def clear(self, now_us: int) -> None:
         """Keep only the pulses that came early for whatever follows: after now, or after time ran back."""
         self._head = self._tail = 0
+        t_us, restart, self._settled_us = self._triggers.t_us, self._restart(), 0.0
+        self._triggers = self._triggers[
+            t_us > self.zero_us + now_us if restart is None else slice(restart, None)
+        ]
+
+    def _restart(self) -> int | None:
+        """The first pulse after the clock began again. A stray pulse or two are outvoted."""
         t_us = self._triggers.t_us
-        back = np.flatnonzero(np.diff(t_us) < -_PULSE_MEMORY_US)
-        self._triggers = (
-            self._triggers[back[0] + 1 :] if len(back) else self._triggers[t_us > self.zero_us + now_us]
-        )
+        for back in np.flatnonzero(t_us[1:] < t_us[:-1] - _PULSE_MEMORY_US) + 1:
+            before, after = np.sort(t_us[max(back - _WITNESSES, 0) : back]), np.sort(t_us[back:][:_WITNESSES])
+            if after[len(after) // 2] < before[(len(before) - 1) // 2] and len(before) > 1:
+                return int(back)
+        return None
 
     def _index(self, until_us: float) -> int:
         if until_us < math.inf:

@@ -20,6 +20,7 @@ class SyncReport:
 
     def __init__(self) -> None:
         self._rows: list[tuple[int, float, float, int]] = []
+        self._faults: dict[int, tuple[str, ...]] = {}
         self._bins_us = np.empty(0)
         self._counts = np.empty((2, 0))  # of all ON events, and of each pixel's first
 
@@ -32,6 +33,8 @@ class SyncReport:
             for counts, phase in zip(self._counts, (sweep.phase, firsts[~np.isnan(firsts)]), strict=True):
                 counts += np.histogram(phase * sweep.sweep_us, self._bins_us)[0]
         self._rows.append((sweep.number, sweep.start_us, sweep.sweep_us, len(sweep.pixel)))
+        if sweep.faults:
+            self._faults[sweep.number] = sweep.faults
 
     def summary(self, status: SyncStatus) -> dict[str, Any]:
         number, start_us, _, events = np.array(self._rows).T
@@ -55,14 +58,24 @@ class SyncReport:
             "jitter_us": _rounded(status.jitter_us),
             "period_jitter_us": _rounded(periods_us.std()) if len(periods_us) > 1 else None,
             "uncertainty_us": _rounded(status.uncertainty_us),
+            "lead_us": _rounded(status.lead_us),
             "source": status.source,
             "events_per_scan": round(np.median(events)),
             "trigger": status.trigger,
             "triggers_per_scan": status.triggers_per_scan,
             "trigger_latency_us": _rounded(status.trigger_latency_us),
+            "clock_step_us": _rounded(status.clock_step_us),
+            "stray_events": status.stray_events,
+            "faulty_scans": status.faulty_scans,
+            "offset_in_doubt": status.offset_doubt is not None,
             "warnings": list(status.doubts),
             "sweeps": [
-                {"number": n, "start_us": _rounded(start), "end_us": _rounded(start + length)}
+                {
+                    "number": n,
+                    "start_us": _rounded(start),
+                    "end_us": _rounded(start + length),
+                    "faults": list(self._faults.get(n, ())),
+                }
                 for n, start, length, _ in self._rows
             ],
         }
@@ -91,6 +104,9 @@ class SyncReport:
         axes["D"].plot(number, since_us - steady_us, ".")
         axes["D"].set(title="Starts against a steady clock", xlabel="scan", ylabel="late by (us)")
         axes["E"].plot(number, events, ".")
+        if (faulty := np.isin(number, list(self._faults))).any():
+            axes["E"].plot(number[faulty], events[faulty], "x", color="C3", label="with a fault")
+            axes["E"].legend(loc="lower right")
         axes["E"].set(title="ON events in each sweep", xlabel="scan", ylim=(0, 1.1 * events.max()))
         for key in "DE":
             axes[key].locator_params(axis="x", integer=True)

@@ -23,10 +23,12 @@ class SyncStatus:
     trigger: str = "none"  # or "locked" or "drifting"
     triggers_per_scan: int = 0
     trigger_latency_us: float | None = None
-    doubts: tuple[str, ...] = ()  # every warning so far
+    doubts: tuple[str, ...] = ()  # one for each kind of warning so far
     offset_doubt: str | None = None  # the first of them that says that all depth may be shifted
     lead_us: float | None = None  # how long before the spot's centre pixels fire; 0 for a spot without width
     faulty_scans: int = 0  # those whose `Sweep.faults` name something
+    stray_events: int = 0  # dropped for their timestamps
+    clock_step_us: float | None = None  # of a coarse clock
 
     @property
     def duty(self) -> float | None:
@@ -48,4 +50,7 @@ class Doubts:
     def warn(self, kind: str, message: str) -> None:
         if kind not in self.said:
             self.said[kind] = message
-            warnings.warn(self.prefix + message, EslWarning, stacklevel=2)
+            self.tell(message)
+
+    def tell(self, message: str) -> None:
+        warnings.warn(self.prefix + message, EslWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 """The incremental front of sync: events in, sweeps out.
 
 Every decision is taken when the first event at or after some deadline arrives, on the events before it.
-So the result does not depend on how the stream is cut into chunks.
+So the result does not depend on how the stream is cut into chunks. Stray timestamps are sifted out first.
 """
 
 import dataclasses
@@ -13,7 +13,11 @@ import numpy as np
 from esl_jax.core.timing import Timing
 from esl_jax.device.sync.backlog import Backlog
 from esl_jax.device.sync.checks import check_events, check_settings
-from esl_jax.device.sync.light.pixels import Grid
+from esl_jax.device.sync.faults.coarse import describe_step, dithered, find_step, shares_step
+from esl_jax.device.sync.faults.inspector import Finding, Inspector
+from esl_jax.device.sync.faults.log import FaultLog
+from esl_jax.device.sync.faults.strays import StrayFilter
+from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
 from esl_jax.device.sync.light.search import find_light
 from esl_jax.device.sync.light.survey import Survey, measure
 from esl_jax.device.sync.lock.acquire import lock_on
@@ -21,7 +25,7 @@ from esl_jax.device.sync.lock.tracker import DARK, LOST, Tracker
 from esl_jax.device.sync.status import Doubts, SyncStatus
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
-from esl_jax.events import Chunk
+from esl_jax.events import Chunk, Events
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 
 _BLOCK = 1 << 16  # events handled at once: they stay in the cache
@@ -45,6 +49,9 @@ class Sync:
         self._backlog = Backlog(width, timing.trigger_edge == "rising")
         self._nominal_us = 1e6 / timing.rate_hz
         self._status = SyncStatus()
+        self._strays, self._log = StrayFilter(), FaultLog(self._doubts)
+        self._inspector = Inspector(self._log)
+        self._step_us = 0.0  # of a coarse clock
         self._tracker: Tracker | None = None
         self._previous: Tracker | None = None  # the lock that was lost
         self._last: tuple[int, float] | None = None  # the number and start of the last sweep given
@@ -52,19 +59,52 @@ class Sync:
         self._running = self._waited = False
         # All times count from the stream's first event, so that floats hold them exactly.
         self._from_us = self._now_us = self._deadline_us = 0
+        self._heard_us = 0  # the latest event before the one that passed the deadline
         self._searched_us = 0.0  # sweeps that start before it went into the lock
 
     @property
     def status(self) -> SyncStatus:
-        said = tuple(self._doubts.said.values())
-        return dataclasses.replace(self._status, doubts=said, offset_doubt=self._doubts.about_offset)
+        return dataclasses.replace(
+            self._status,
+            doubts=tuple(self._doubts.said.values()),
+            offset_doubt=self._doubts.about_offset,
+            faulty_scans=self._inspector.faulty_scans,
+            stray_events=self._log.strays,
+            clock_step_us=self._step_us or None,
+        )
 
     def push(self, chunk: Chunk) -> list[Sweep]:
         """Take the next stretch of the stream, and give the sweeps that it completes."""
-        sweeps: list[Sweep] = []
+        check_events(chunk.events, self._grid.width, self._grid.height, self._doubts.prefix)
         self._backlog.add_triggers(chunk.triggers)
-        events, done = chunk.events, 0
-        check_events(events, self._grid.width, self._grid.height, self._doubts.prefix)
+        return self._sift(chunk.events, ended=False)
+
+    def finish(self) -> list[Sweep]:
+        """Give the whole sweeps that are still held. Events pushed afterwards begin a new stream."""
+        sweeps = self._sift(Events.empty(), ended=True) + self._end()
+        self.tell_faults()
+        return sweeps
+
+    def excuse(self, until_us: float) -> None:
+        """Say that events up to this time were left out on purpose, so that no scan is blamed for them."""
+        self._inspector.excused_us = until_us
+
+    def tell_faults(self) -> None:
+        """Warn now of the faults that wait for the next summary, as `finish` does."""
+        self._log.tell()
+
+    def _sift(self, events: Events, ended: bool) -> list[Sweep]:
+        sweeps: list[Sweep] = []
+        for stretch, stray in self._strays.push(events, ended):
+            if stray:
+                self._log.strays += len(stretch)
+            else:
+                sweeps += self._take(stretch)
+        return sweeps
+
+    def _take(self, events: Events) -> list[Sweep]:
+        sweeps: list[Sweep] = []
+        done = 0
         while done < len(events):
             if not self._running:
                 self._begin(int(events.t_us[done]))
@@ -80,17 +120,16 @@ class Sync:
             if count == len(t_us):
                 continue
             if t_us[count] >= high_us:
-                self._now_us = int(t_us[count]) - zero_us
+                self._heard_us, self._now_us = self._now_us, int(t_us[count]) - zero_us
                 sweeps += self._advance(ended=False)
             else:
-                sweeps += self.finish()
+                sweeps += self._end()
                 self._doubts.warn(
                     "time", "Time runs backwards, as after a restart of the camera. Sync starts anew."
                 )
         return sweeps
 
-    def finish(self) -> list[Sweep]:
-        """Give the whole sweeps that are still held. Events pushed afterwards begin a new stream."""
+    def _end(self) -> list[Sweep]:
         sweeps = self._advance(ended=True) if self._running else []
         self._previous, self._tracker, self._running = None, None, False
         self._backlog.clear(self._now_us)
@@ -104,6 +143,7 @@ class Sync:
 
     def _advance(self, ended: bool) -> list[Sweep]:
         sweeps: list[Sweep] = []
+        found: list[Finding] = []
         while self._tracker or self._search(ended):
             tracker = self._tracker
             assert tracker is not None
@@ -112,15 +152,20 @@ class Sync:
             whole_us = tracker.start_us + tracker.sweep_us - unseen_us - _tolerance_us(tracker.survey)
             if self._now_us < (whole_us if ended else self._deadline_us):
                 break
-            sweeps += self._cut(tracker)
-            if self._tracker is None and not ended and self._now_us < self._deadline_us:
-                break
-        return sweeps
+            found += self._cut(tracker)
+            if self._tracker is None:
+                sweeps, found = sweeps + self._inspector.judge(found), []
+                if not ended and self._now_us < self._deadline_us:
+                    break
+        return sweeps + self._inspector.judge(found)
 
-    def _cut(self, tracker: Tracker) -> list[Sweep]:
+    def _cut(self, tracker: Tracker) -> list[Finding]:
         """Settle the period that ends at the deadline."""
         zero_us, source = round(tracker.start_us), DARK
-        t_us, pixel = self._backlog.before(self._deadline_us, zero_us)
+        searched = tracker.start_us < self._searched_us
+        t_us, pixel = self._held(self._deadline_us, zero_us)
+        pulses_us, channels = self._backlog.pulses(self._deadline_us - _PULSES_DUE_US)
+        pulses_us = pulses_us[channels == tracker.trigger.channel]
         if len(pixel) > MAX_EVENTS_PER_SCAN:
             self._doubts.warn(
                 "flood",
@@ -128,28 +173,31 @@ class Sync:
                 "Raise the sensor's thresholds.",
             )
         elif len(pixel):
-            pulses_us, channels = self._backlog.pulses(self._deadline_us - _PULSES_DUE_US)
-            source = tracker.observe(
-                t_us,
-                pixel,
-                zero_us,
-                pulses_us[channels == tracker.trigger.channel],
-                tracker.start_us < self._searched_us,
-            )
+            source = tracker.observe(dithered(t_us, self._step_us), pixel, zero_us, pulses_us, searched)
         if source == LOST:
             self._lose(tracker)
             return []
-        sweeps = [] if source == DARK else [self._sweep(tracker, t_us, pixel, zero_us)]
-        self._report(tracker, source if sweeps else None)
+        found = []
+        if source != DARK:
+            sweep, due_us = self._sweep(tracker, t_us, pixel, zero_us), self._deadline_us - _PULSES_DUE_US
+            found = [self._inspector.look(sweep, tracker, t_us, zero_us, pulses_us, due_us)]
+        self._report(tracker, source if found else None)
         self._backlog.drop_before(self._deadline_us)
         # One step crosses any silence, however long.
         next_us = min(self._backlog.first_us(), self._now_us)
         silent = max(int((next_us - self._deadline_us) // tracker.period_us), 0)
+        mute = not found and (not (t_us > 0).any() if searched else self._heard_us < zero_us)
+        self._inspector.pass_over(silent + mute, tracker.period_us)
         tracker.clock.step(silent + 1)
         self._from_us = self._deadline_us + int(silent * tracker.period_us)
         if tracker.error_us > _MOST_ERROR_US:
             self._lose(tracker)
-        return sweeps
+        return found
+
+    def _held(self, until_us: float, from_us: int) -> tuple[Times, Pixels]:
+        """A coarse clock shows when a step began. Its centre is the best guess at an event's time."""
+        t_us, pixel = self._backlog.before(until_us, from_us)
+        return (t_us + self._step_us / 2 if self._step_us else t_us), pixel
 
     def _lose(self, tracker: Tracker) -> None:
         self._previous, self._tracker, self._waited = tracker, None, False
@@ -170,17 +218,20 @@ class Sync:
 
     def _search(self, ended: bool) -> bool:
         """Try to lock onto the events held. If that fails, set the deadline for the next try."""
-        t_us, pixel = self._backlog.before(math.inf, self._from_us)
+        self._step_us = self._step_us or find_step(self._backlog.before(math.inf, self._from_us)[0])
+        t_us, pixel = self._held(math.inf, self._from_us)
         until_us = min(self._now_us, self._deadline_us)
         silence = self._now_us - until_us > _PERIODS_SEARCHED * self._nominal_us
         final = ended or silence or len(pixel) > 3 * MAX_EVENTS_PER_SCAN
-        light = find_light(self._grid, t_us, pixel, self._nominal_us, lone=final)
+        light = find_light(self._grid, t_us, pixel, self._nominal_us, final, self._step_us)
         survey = None
         if light:
             if light.until_us < math.inf:
                 until_us, final = self._from_us + round(light.until_us), True
-                t_us, pixel = self._backlog.before(until_us, self._from_us)
-            survey = measure(self._grid, t_us, pixel, light, until_us - self._from_us)
+                t_us, pixel = self._held(until_us, self._from_us)
+            survey = measure(
+                self._grid, dithered(t_us, self._step_us), pixel, light, until_us - self._from_us
+            )
             if survey is None and light.until_us < math.inf:  # only a part of a sweep came before the break
                 self._from_us = until_us
                 self._backlog.drop_before(until_us)
@@ -202,7 +253,13 @@ class Sync:
         return False
 
     def _lock(self, survey: Survey, until_us: int, patient: bool) -> bool:
-        pulses = self._backlog.pulses(until_us - _PULSES_DUE_US)
+        pulses_us, channels = self._backlog.pulses(until_us - _PULSES_DUE_US)
+        used = pulses_us > self._from_us - survey.period_us  # older ones may keep a lost lock's time
+        coarse_pulses = shares_step(pulses_us[used], self._step_us)
+        used &= not coarse_pulses
+        pulses = pulses_us[used], channels[used]
+        if self._step_us:
+            self._doubts.warn("clock", describe_step(self._step_us, coarse_pulses))
         tracker = self._tracker = lock_on(
             self._grid, survey, pulses, self._timing, self._previous, self._doubts, patient
         )
@@ -213,6 +270,7 @@ class Sync:
             tracker.clock.step(1)  # the stream began in the middle of this sweep
         self._backlog.drop_before(tracker.start_us + tracker.sweep_us + tracker.margin_us - tracker.period_us)
         self._searched_us = max(until_us - tracker.sweep_us, tracker.start_us + tracker.period_us / 2)
+        self._inspector.lock(tracker, self._step_us)
         relocks = self._status.relocks + (self._status.scans > 0)
         self._status = dataclasses.replace(self._status, relocks=relocks)
         return True
@@ -224,7 +282,7 @@ class Sync:
             relocks=self._status.relocks,
             rate_hz=1e6 / tracker.period_us,
             sweep_us=tracker.sweep_us,
-            jitter_us=tracker.survey.grain.jitter_us,
+            jitter_us=max(tracker.survey.grain.jitter_us**2 - self._step_us**2 / 12, 0) ** 0.5,  # undithered
             uncertainty_us=tracker.uncertainty_us,
             lead_us=tracker.lead_us,
             source=source or self._status.source,
@@ -249,15 +307,20 @@ def find_sweeps(
 def follow(sync: Sync, chunks: Iterable[Chunk], name: str) -> Iterator[Sweep]:
     """`find_sweeps` for a caller that wants to read `sync.status` too."""
     any_events = any_on = False
-    for chunk in chunks:
-        any_events, any_on = any_events or len(chunk.events) > 0, any_on or bool(chunk.events.on.any())
-        yield from sync.push(chunk)
+    try:
+        for chunk in chunks:
+            any_events, any_on = any_events or len(chunk.events) > 0, any_on or bool(chunk.events.on.any())
+            yield from sync.push(chunk)
+    except GeneratorExit:  # the caller has all the sweeps that it wants
+        sync.tell_faults()
+        raise
     yield from sync.finish()
     if sync.status.scans:
         return
     cause = (
         "no whole sweep of a laser crosses the image. Check that the projector is a scanning laser and shows "
-        "a bright picture in the camera's view, and record at least two scans. Below 20 Hz, give --rate."
+        "a bright picture in the camera's view, and record at least two scans. Below 20 Hz, give --rate. "
+        "If it is a table whose times are not in the unit that `esl info` shows, give --time-unit."
     )
     if not any_on:
         cause = f"it holds no {'ON events' if any_events else 'events'}. Check the sensor's biases."

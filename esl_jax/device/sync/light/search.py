@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from esl_jax.device.sync.faults.coarse import dithered
 from esl_jax.device.sync.light.pixels import Grid, Pixels, Times, middle, sample
 
 SHORTEST_PERIOD_US = 2000.0  # sooner than this, a pixel's next event is a second firing
@@ -24,8 +25,13 @@ class Light:
     until_us: float = math.inf  # where the laser changes its phase, and this description ends
 
 
-def find_light(grid: Grid, t_us: Times, pixel: Pixels, nominal_us: float, lone: bool) -> Light | None:
-    """None unless pixels fire periodically (or `lone` allows one sweep), in a line that crosses the image."""
+def find_light(
+    grid: Grid, t_us: Times, pixel: Pixels, nominal_us: float, lone: bool, step_us: float = 0.0
+) -> Light | None:
+    """None unless pixels fire periodically (or `lone` allows one sweep), in a line that crosses the image.
+
+    `step_us` is a coarse clock's. Its intervals are right on average, as long as none is cut off.
+    """
     index = sample(pixel, min(max(len(pixel) // _ENOUGH_EVENTS, 1), 32))
     if len(index) < _FEWEST_EVENTS:
         return None
@@ -34,18 +40,19 @@ def find_light(grid: Grid, t_us: Times, pixel: Pixels, nominal_us: float, lone: 
     key = key[np.diff(key, prepend=-(1 << 40)) > SHORTEST_PERIOD_US]
     at_us, where = (key & ((1 << 40) - 1)) + least_us, (key >> 40).astype(np.int32)
     interval_us, same_pixel = np.diff(at_us), where[1:] == where[:-1]
-    common_us = _commonest(interval_us[same_pixel])
+    common_us = _commonest(interval_us[same_pixel], step_us)
+    at_us = dithered(at_us, step_us)
     if common_us is None:
         return _lone_sweep(grid, at_us, where, nominal_us) if lone else None
     # Changing content may light each pixel only every second or third scan.
     scans = round(common_us / nominal_us)
     skips = scans > 1 and abs(common_us / scans / nominal_us - 1) < 0.02
     for period_us in (common_us / scans, common_us) if skips else (common_us,):
-        in_step = np.abs((interval_us + period_us / 2) % period_us - period_us / 2) < _REPEAT_US
+        in_step = np.abs((interval_us + period_us / 2) % period_us - period_us / 2) < _REPEAT_US + step_us
         pair, odd = same_pixel & in_step, same_pixel & ~in_step
         if break_us := _break(at_us[:-1][odd], at_us[1:][odd], int(pair.sum())):
             before = t_us < break_us
-            if light := find_light(grid, t_us[before], pixel[before], nominal_us, lone=True):
+            if light := find_light(grid, t_us[before], pixel[before], nominal_us, True, step_us):
                 return dataclasses.replace(light, until_us=min(light.until_us, break_us))
         repeating = np.append(pair, False) | np.append(False, pair)
         if found := _lit_stretch(grid, at_us[repeating], where[repeating], period_us, period_us != common_us):
@@ -74,16 +81,16 @@ def _break(before_us: Times, after_us: Times, pairs: int) -> float | None:
     return float(last_us + first_us) / 2 if alike.sum() > 0.03 * pairs and last_us < first_us else None
 
 
-def _commonest(interval_us: Times) -> float | None:
+def _commonest(interval_us: Times, step_us: float = 0.0) -> float | None:
     """The centre of a clear peak among the intervals between a pixel's events. Noise hardly moves it."""
     counts = np.bincount((interval_us / _REPEAT_US).astype(int), minlength=2)
     counts = np.pad(counts[1:] + counts[:-1], 12)
     peak = int(counts[12:].argmax())
     if counts[peak + 12] < 3 * middle(counts[peak : peak + 25]) + _FEWEST_EVENTS / 2:
         return None
-    near_us = interval_us[np.abs(interval_us - (peak + 1) * _REPEAT_US) <= 1.5 * _REPEAT_US]
+    near_us = interval_us[np.abs(interval_us - (peak + 1) * _REPEAT_US) <= 1.5 * _REPEAT_US + 2 * step_us]
     off_us = np.abs(near_us - middle(near_us))
-    return float(near_us[off_us <= 4 * middle(off_us) + 1].mean())
+    return float(near_us[off_us <= 4 * middle(off_us) + 1 + 2 * step_us].mean())
 
 
 def _lit_stretch(

@@ -17,6 +17,7 @@ class Trigger:
     """Turns pulses into starts, until they are seen to drift against the laser."""
 
     def __init__(self, pulses: Pulses | None, latency_us: float | None, doubts: Doubts) -> None:
+        self.pulses = pulses
         self.channel = pulses.channel if pulses else None
         self.per_scan = len(pulses.offsets_us) if pulses else 0
         self.error_us = pulses.spread_us + 0.5 if pulses else math.inf

@@ -30,6 +30,9 @@ _NAMES = {
 }
 _EPOCH_S = (9e8, 4e9)  # 1998 to 2096
 _LATEST_US = 2.0**62
+_MOST_STRAYS = 0.002  # the share of times that may lie anywhere
+_SPARSE_US = 5.0  # between events; nanoseconds give more, up to 200 million events a second
+_GROUP_ROWS, _FEWEST_GROUPS = 128, 8
 
 
 def role(name: str) -> str:
@@ -64,12 +67,16 @@ class Table:
                 )
         times = sample[roles.index("t")].astype(np.float64)
         _check(path, "times", times, np.abs(times) < 2.0**63, "numbers")
-        if not _runs_forward(times):
+        if not _runs_forward(times, _MOST_STRAYS):
             raise EslError(
                 f"{path} has times that do not run forward. Sort it by time, or correct --columns."
             )
         name = names[roles.index("t")] if names else ""
-        unit = hints.time_unit or _named_unit(name) or _evident_unit(path, sample[roles.index("t")])
+        unit = (
+            hints.time_unit
+            or _named_unit(name)
+            or _evident_unit(path, *(sample[roles.index(c)] for c in "txy"))
+        )
         if unit not in US_PER_UNIT:
             raise EslError(f"{path} cannot have times in {unit!r}. Choose one of {', '.join(US_PER_UNIT)}.")
         return cls(path, roles, unit)
@@ -161,11 +168,19 @@ def _evident_roles(columns: list[np.ndarray]) -> tuple[str, ...] | None:
     return fits[0] if len(fits) == 1 else None
 
 
-def _runs_forward(times: np.ndarray) -> bool:
-    """Read-out swaps neighbours, and a clock may be reset once or twice."""
+def _without_strays(times: np.ndarray) -> np.ndarray:
+    """Without the few times that lie further from all others than those span."""
+    ordered, few = np.sort(times.astype(np.float64)), int(_MOST_STRAYS * len(times))
+    low, high = ordered[few], ordered[-1 - few]
+    return times[(times >= 2 * low - high) & (times <= 2 * high - low)] if high > low else times
+
+
+def _runs_forward(times: np.ndarray, most_falls: float = 1e-4) -> bool:
+    """Read-out swaps neighbours, a clock may be reset once or twice, and a few times may be damaged."""
+    times = _without_strays(times)
     falls = times[:-1] - times[1:]
     far = np.count_nonzero(falls > 0.01 * np.ptp(times))
-    return bool(far <= len(times) // 10_000 and np.count_nonzero(falls > 0) <= np.count_nonzero(falls < 0))
+    return bool(far <= most_falls * len(times) and np.count_nonzero(falls > 0) <= np.count_nonzero(falls < 0))
 
 
 def _is_polarity(values: np.ndarray) -> np.ndarray:
@@ -178,8 +193,25 @@ def _named_unit(name: str) -> str | None:
     return next((u for u, spelt in _UNIT_WORDS.items() if words and re.fullmatch(spelt, words[-1])), None)
 
 
-def _evident_unit(path: Path, stored: np.ndarray) -> str:
+def _may_be_nanoseconds(times: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether whole numbers, if microseconds, would show a line that crosses the image far too slowly."""
+    groups = len(times) // _GROUP_ROWS
+    if groups < _FEWEST_GROUPS or np.median(np.diff(times[::_GROUP_ROWS])) < _SPARSE_US * _GROUP_ROWS:
+        return False
+    sides = np.nan_to_num(
+        [side[: groups * _GROUP_ROWS].astype(np.float64) for side in (x, y)], posinf=0, neginf=0
+    )
+    sides = sides.reshape(2, groups, _GROUP_ROWS)
+    centres = np.median(sides, axis=2, keepdims=True)
+    widths = np.median(np.abs(sides - centres), axis=(1, 2))
+    steps = np.diff(centres[..., 0])
+    steady = np.abs(steps.sum(1)) > 0.5 * np.abs(steps).sum(1)
+    return bool((steady & (widths < 0.3 * widths[::-1])).any())
+
+
+def _evident_unit(path: Path, stored: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
     """Whole numbers are microseconds and fine fractions are seconds, unless their size says otherwise."""
+    stored = _without_strays(every := stored)
     times = stored.astype(np.float64)
     dated = next(
         (u for u, us in US_PER_UNIT.items() if _EPOCH_S[0] < times[0] * (us / 1e6) < _EPOCH_S[1]), None
@@ -187,7 +219,16 @@ def _evident_unit(path: Path, stored: np.ndarray) -> str:
     if (times == np.rint(times)).all():
         if dated in ("us", "ns"):
             return dated
-        if dated != "ms" and (not times.any() or len(times) < 10 or (times % 1000).any()):
+        if _may_be_nanoseconds(every.astype(np.float64), x, y):
+            raise EslError(
+                f"{path} seems to have times in nanoseconds: as microseconds, the line of light in its first "
+                f"{len(times)} rows would take {np.ptp(times) / 1e6:.2g} s. Give --time-unit ns, or "
+                "--time-unit us if it was that slow."
+            )
+        on_thousands = np.ptp(times) > 0 and not (np.diff(times) % 1000).any()
+        if dated != "ms" and (
+            not times.any() or len(times) < 10 or ((times % 1000).any() and not on_thousands)
+        ):
             return "us"
     else:
         slack = 2e3 * np.finfo(stored.dtype).eps * np.abs(times)

@@ -1,0 +1,1 @@
+"""What a damaged stream suffers from: stray timestamps, a coarse clock, and lost events and pulses."""
