@@ -62,8 +62,7 @@ class EdgeFinder:
         near = np.flatnonzero((t_us > float(near_us - back_us)) & (t_us < float(near_us + reach_us)))
         self.t_us, self.pixel = grid.firsts(t_us.take(near), pixel.take(near))
         self.side, self._grain = side, grain
-        along, extent = (self.pixel, grid.size) if grain.upright else (self.pixel % grid.width, grid.width)
-        self._row = along // -(-extent // _BANDS) * (_SAMPLES + 2)
+        self._row = grid.bands(self.pixel, grain, _BANDS) * (_SAMPLES + 2)
 
     def find(self, guess_us: float, blur_us: float, tries: int) -> Edge | None:
         """The edge nearest to a guess, or None if the rate has no step there."""
@@ -108,18 +107,28 @@ class EdgeFinder:
             return None
         plain = lit & (misfit < 5 * max(middle(misfit[lit]), 0.4 * _SAMPLES))
         agreed = plain & ((moved - middle(moved[plain] / level[plain]) * level) ** 2 < 12 * scatter)
-        _, floor, height, _, shift, _ = terms[agreed].sum(0).tolist()
-        if height < 2 + 3 * abs(floor) ** 0.5:
-            return None
-        variance = max(float(noise[agreed].sum()), 2 * float((residual[agreed].sum(0) ** 2).mean()))
         deep = float((counts[:, -1] - counts[:, -1 - 6 * _STEPS]).sum()) / 6 - float(background.sum())
-        _, _, whole, _, _, widening = terms[plain].sum(0).tolist()
         usual_us2 = 3.5 * self._grain.jitter_us**2 + 0.15 * self._grain.pitch_us**2  # a step's most variance
         widest = usual_us2 / blur_us**2 if blur_us**2 < usual_us2 else 2.5
-        return Edge(
-            t_us=guess_us + self.side * blur_us * shift / height,
-            error_us=blur_us * variance**0.5 / height,
-            level=height / blur_us,
-            share=height / max(deep, height),
-            abrupt=height > 0.35 * deep and widening < (widest - 1) * whole + 3 * variance**0.5,
-        )
+
+        def edge_of(bands: np.ndarray, judges: np.ndarray) -> Edge | None:
+            _, floor, height, _, shift, _ = terms[bands].sum(0).tolist()
+            if height < 2 + 3 * abs(floor) ** 0.5:
+                return None
+            variance = max(float(noise[bands].sum()), 2 * float((residual[bands].sum(0) ** 2).mean()))
+            _, _, whole, _, _, widening = terms[judges].sum(0).tolist()
+            return Edge(
+                t_us=guess_us + self.side * blur_us * shift / height,
+                error_us=blur_us * variance**0.5 / height,
+                level=height / blur_us,
+                share=height / max(deep, height),
+                abrupt=height > 0.35 * deep and widening < (widest - 1) * whole + 3 * variance**0.5,
+            )
+
+        edge = edge_of(agreed, plain)
+        if edge and not agreed[lit].all():
+            # A read-out that serves rows in blocks makes the bands ragged; their sum stays a clean step.
+            every = np.ones(_BANDS, bool)
+            if (summed := edge_of(every, every)) and summed.abrupt and summed.error_us < 0.8 * edge.error_us:
+                return summed
+        return edge

@@ -33,6 +33,12 @@ class Grain(NamedTuple):
     jitter_us: float
     pitch_us: float  # the laser's time from one pixel to the next
     upright: bool  # its lines run along the sensor's columns rather than its rows
+    step: int = 1  # from a pixel's index to that of the neighbour which the laser reaches next
+
+    @property
+    def blur_us(self) -> float:
+        """The width at which edges are timed: enough to span several columns."""
+        return max(self.jitter_us, 0.5 * self.pitch_us, 8.0)
 
 
 class Grid:
@@ -60,9 +66,16 @@ class Grid:
         across, down = (_near(image[pixel + 2 * step] - t_us) / 2 for step in (1, self.width))
         if min(len(bend), len(across), len(down)) < 30:
             return None
-        across_us, down_us = abs(middle(across)), abs(middle(down))
+        across_us, down_us = middle(across), middle(down)
         jitter_us = MAD_TO_SIGMA * middle(np.abs(bend)) / 6**0.5
-        return Grain(jitter_us, max(across_us, down_us, 1.0), across_us >= down_us)
+        upright = abs(across_us) >= abs(down_us)
+        pitch_us, step = (across_us, 1) if upright else (down_us, self.width)
+        return Grain(jitter_us, max(abs(pitch_us), 1.0), upright, step if pitch_us >= 0 else -step)
+
+    def bands(self, pixel: Pixels, grain: Grain, count: int) -> Pixels:
+        """Which of `count` equal bands along the laser's line each pixel lies in."""
+        along, extent = (pixel, self.size) if grain.upright else (pixel % self.width, self.width)
+        return along // -(-extent // count)
 
     def at_border(self, pixel: Pixels) -> NDArray[np.bool_]:
         y, x = np.divmod(pixel, self.width)

@@ -1,10 +1,12 @@
 """Measures the edges of several sweeps at once, and fits the laser's clock to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from esl_jax.device.sync.light.burst import Burst, BurstFinder, typical_burst
 from esl_jax.device.sync.light.edges import END, INSIDE, SKIRT_US, SPOILT, START, Edge, EdgeFinder
 from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, middle
 from esl_jax.device.sync.light.search import Light
@@ -20,7 +22,7 @@ _LEAVES = "leave the camera's view"
 
 @dataclass(frozen=True)
 class Limit:
-    """Where the light begins or ends, in the first period of the stretch."""
+    """When the first or last line that is seen is lit, in the first period of the stretch."""
 
     t_us: float
     error_us: float
@@ -28,6 +30,10 @@ class Limit:
     level: float  # first events a microsecond; 0 where there is no step to follow
     flaw: str | None  # why this may not be the sweep's own limit
     scan_error_us: float = 0.0  # from one scan alone
+    lead_us: float = 0.0  # how much later the edge of the light lies, for a spot with a width
+
+    def led_by(self, lead_us: float) -> "Limit":
+        return replace(self, t_us=self.t_us + self.lead_us - lead_us, lead_us=lead_us)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class Survey:
     grain: Grain
     scans: int  # lit periods, whole or not
     events: int  # in the fullest of them
+    burst: Burst | None = None
 
     def later(self, by_us: float) -> "Survey":
         first, last = (replace(limit, t_us=limit.t_us + by_us) for limit in (self.first, self.last))
@@ -60,66 +67,31 @@ def measure(grid: Grid, t_us: Times, pixel: Pixels, light: Light, until_us: floa
     fullest = scans[sizes.argmax()]
     grain = grid.grain(*fullest) or _USUAL_GRAIN
     rate = len(grid.firsts(*fullest)[0]) / light.span_us
+    inset_us = period_us / 512  # half a bin of the search
+    rise, burst = _bursts(grid, grain, scans, inset_us, light.span_us, -feet_us)
     series = [
-        _Series(grid, grain, scans, side, foot_us + side * period_us / 512, rate, end_us - feet_us)
-        for side, foot_us, end_us in ((START, 0.0, 0.0), (END, light.span_us, until_us))
+        rise or _steps(grid, grain, scans, START, inset_us, rate, -feet_us),
+        _steps(grid, grain, scans, END, light.span_us - inset_us, rate, until_us - feet_us),
     ]
     if not light.repeats and any(one.cut for one in series):
         return None
     slip_us, error_us = _slip(series) if light.repeats else (0.0, 0.01 * period_us)
-    first, last = (one.limit(from_us, slip_us) for one in series)
+    first, last = (one.limit(from_us, slip_us).led_by(burst.lead_us if burst else 0.0) for one in series)
     lit = int((sizes > sizes.max() / 4).sum())
-    return Survey(period_us + slip_us, error_us, first, last, grain, lit, int(sizes.max()))
+    return Survey(period_us + slip_us, error_us, first, last, grain, lit, int(sizes.max()), burst)
 
 
 class _Series:
-    """One limit of the light, scan by scan."""
+    """One edge of the light, scan by scan. Times count within each scan."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        grain: Grain,
-        scans: list[tuple[Times, Pixels]],
-        side: int,
-        foot_us: float,
-        rate: float,
-        stream_ends_us: Times,
-    ) -> None:
-        """`rate` is the sweep's mean of first events a microsecond. Times count within each scan."""
-        self.guess_us = guess_us = foot_us + side * 2 * grain.jitter_us
-        blur_us = max(grain.jitter_us, 0.5 * grain.pitch_us, 8.0)  # wide enough to span several columns
-        reach_us = (INSIDE + 4) * _SOFT * blur_us + SKIRT_US
-        finders = [EdgeFinder(grid, grain, *scan, side, guess_us, reach_us) for scan in scans]
-        sharp: dict[int, Edge] = {}
-        soft: dict[int, Edge] = {}
-        self.cut = False
-        for k, finder in enumerate(finders):
-            edge, abrupt = _find(finder, guess_us, blur_us, rate)
-            # Where the stream itself begins or ends, the rate steps without the tail that jitter leaves.
-            room_us = side * ((edge.t_us if edge else guess_us) - stream_ends_us[k])
-            if room_us < (grain.jitter_us if grain.jitter_us > 12 else -2 * blur_us):
-                self.cut = True
-            elif edge:
-                (sharp if abrupt else soft)[k] = edge
-        least = 0.65 * max((edge.level for edge in _best(soft).values()), default=0.0)
-        sharp, soft = {k: edge for k, edge in _best(sharp).items() if edge.level > least}, _best(soft)
-        soft = {
-            k: edge for k, edge in soft.items() if all(edge.level > 0.65 * e.level for e in sharp.values())
-        }
-        abrupt = len(sharp) > len(soft) / 2
-        edges = sharp if abrupt else soft
+    def __init__(self, edges: dict[int, Edge], guess_us: float, blur_us: float) -> None:
         self.scan = np.array(list(edges), float)
         self.t_us = np.array([edge.t_us for edge in edges.values()])
         self.weight = np.array([edge.error_us**-2 for edge in edges.values()])
         self.level = middle(np.array([edge.level for edge in edges.values()])) if edges else 0.0
-        self.blur_us = blur_us if abrupt else _SOFT * blur_us
-        self.flaw: str | None = None if abrupt else _FADES
-        at_us = middle(self.t_us) if edges else guess_us
-        at_border = grid.at_border(
-            np.concatenate([f.pixel[np.abs(f.t_us - at_us) < blur_us] for f in finders])
-        )
-        if at_border.sum() > len(at_border) / 2:
-            self.flaw, self.level = _LEAVES, 0.0
+        self.guess_us, self.blur_us = guess_us, blur_us
+        self.flaw: str | None = None
+        self.cut = False  # by an end of the stream, in some scan
 
     def limit(self, from_us: float, slip_us: float) -> Limit:
         if not len(self.scan):
@@ -136,6 +108,70 @@ class _Series:
             self.flaw,
             middle(self.weight) ** -0.5,
         )
+
+
+def _bursts(
+    grid: Grid,
+    grain: Grain,
+    scans: list[tuple[Times, Pixels]],
+    foot_us: float,
+    span_us: float,
+    stream_begins_us: Times,
+) -> tuple[_Series | None, Burst | None]:
+    """The onsets of the bursts and a typical one, if sweeps begin with any."""
+    finders = [
+        BurstFinder(grid, grain, *scan, foot_us + 2 * grain.jitter_us, span_us, whole=True) for scan in scans
+    ]
+
+    def each(method: Callable[[BurstFinder], Burst | None]) -> dict[int, Burst]:
+        # A stream that begins inside a sweep takes repeats for first events, which looks like a burst.
+        bursts = zip(map(method, finders), stream_begins_us + 1.5 * grain.jitter_us, strict=False)
+        return {k: burst for k, (burst, from_us) in enumerate(bursts) if burst and burst.onset.t_us > from_us}
+
+    if not (found := each(BurstFinder.burst) or each(BurstFinder.rough_burst)):
+        return None, None
+    typical, sizes = typical_burst(list(found.values())), np.array([len(pixel) for _, pixel in scans])
+    if typical.lead_us < grain.pitch_us and len(found) < (sizes > sizes.max() / 4).sum() / 2:
+        return None, None  # noise or stripes can feign a narrow one now and then
+    onsets = {k: burst.onset for k, burst in found.items()}
+    return _Series(onsets, foot_us, grain.blur_us), typical
+
+
+def _steps(
+    grid: Grid,
+    grain: Grain,
+    scans: list[tuple[Times, Pixels]],
+    side: int,
+    foot_us: float,
+    rate: float,
+    stream_ends_us: Times,
+) -> _Series:
+    """The steps in the rate at one side. `rate` is the sweep's mean of first events a microsecond."""
+    guess_us, blur_us = foot_us + side * 2 * grain.jitter_us, grain.blur_us
+    reach_us = (INSIDE + 4) * _SOFT * blur_us + SKIRT_US
+    finders = [EdgeFinder(grid, grain, *scan, side, guess_us, reach_us) for scan in scans]
+    sharp: dict[int, Edge] = {}
+    soft: dict[int, Edge] = {}
+    cut = False
+    for k, finder in enumerate(finders):
+        edge, abrupt = _find(finder, guess_us, blur_us, rate)
+        # Where the stream itself begins or ends, the rate steps without the tail that jitter leaves.
+        room_us = side * ((edge.t_us if edge else guess_us) - stream_ends_us[k])
+        if room_us < (grain.jitter_us if grain.jitter_us > 12 else -2 * blur_us):
+            cut = True
+        elif edge:
+            (sharp if abrupt else soft)[k] = edge
+    least = 0.65 * max((edge.level for edge in _best(soft).values()), default=0.0)
+    sharp, soft = {k: edge for k, edge in _best(sharp).items() if edge.level > least}, _best(soft)
+    soft = {k: edge for k, edge in soft.items() if all(edge.level > 0.65 * e.level for e in sharp.values())}
+    abrupt = len(sharp) > len(soft) / 2
+    series = _Series(sharp if abrupt else soft, guess_us, blur_us if abrupt else _SOFT * blur_us)
+    series.cut, series.flaw = cut, None if abrupt else _FADES
+    at_us = middle(series.t_us) if len(series.t_us) else guess_us
+    at_border = grid.at_border(np.concatenate([f.pixel[np.abs(f.t_us - at_us) < blur_us] for f in finders]))
+    if at_border.sum() > len(at_border) / 2:
+        series.flaw, series.level = _LEAVES, 0.0
+    return series
 
 
 def _best(edges: dict[int, Edge]) -> dict[int, Edge]:

@@ -8,12 +8,14 @@ import numpy as np
 from esl_jax.core.timing import Timing
 from esl_jax.device.sync.light.pixels import Grid, Times
 from esl_jax.device.sync.light.survey import Survey
-from esl_jax.device.sync.lock.placement import place
-from esl_jax.device.sync.lock.pulses import find_pulses
+from esl_jax.device.sync.lock.placement import leeway_us, place
+from esl_jax.device.sync.lock.pulses import Pulses, find_pulses
 from esl_jax.device.sync.lock.tracker import Tracker
 from esl_jax.device.sync.lock.trigger import Trigger
 from esl_jax.device.sync.status import Doubts
 from esl_jax.errors import EslError
+
+_LONGEST_LEAD_PX = 12  # four sigmas of the widest spot
 
 
 def lock_on(
@@ -44,12 +46,15 @@ def lock_on(
         survey, drifts = replace(survey, period_us=survey.period_us + pulses.drift_us), False
     drifts |= bool(previous and previous.trigger.state == "drifting")
 
+    if survey.burst is None and survey.first.flaw:
+        lead_us = timing.lead_us or _overhang_us(survey, timing, None if drifts else pulses)
+        survey = replace(survey, last=survey.last.led_by(lead_us))
     placed = place(survey, timing, None if drifts else pulses, expected_us)
     if patient and "offset" in placed.doubts:
         return None
     if given.trigger_latency_us is None:
         placed.doubts.pop("latency", None)
-    if previous and placed.sweep_us > previous.sweep_us + survey.grain.pitch_us / 2:
+    if previous and placed.sweep_us > previous.sweep_us + leeway_us(survey):
         placed.doubts["grown"] = (
             f"The sweep has grown from {previous.sweep_us:.0f} to {placed.sweep_us:.0f} us. If a part of it "
             "was dark before, the depth of earlier scans is shifted: "
@@ -63,14 +68,23 @@ def lock_on(
     return Tracker(grid, survey, placed, trigger, placed.sweep_us == given.sweep_us, doubts)
 
 
+def _overhang_us(survey: Survey, timing: Timing, pulses: Pulses | None) -> float:
+    """The lead, as the time from the last line to the end of the light, if a trigger says when that is."""
+    if pulses is None or timing.sweep_us is None or timing.trigger_latency_us is None or survey.last.flaw:
+        return 0.0
+    due_us = survey.first.t_us + pulses.offsets_us + timing.trigger_latency_us + timing.sweep_us
+    late_us = float(((survey.last.t_us - due_us) % survey.period_us).min())
+    return late_us if 0.5 < late_us / survey.grain.pitch_us < _LONGEST_LEAD_PX else 0.0
+
+
 def _recall(timing: Timing, survey: Survey, previous: Tracker) -> tuple[Timing, float]:
     """What a lost lock had learnt, and the start that its clock expects."""
     if timing.trigger_latency_us is None and "offset" not in previous.placed.doubts:
         timing = replace(timing, trigger_latency_us=previous.trigger.latency_us)
-    if (
-        timing.sweep_us is None
-        and survey.last.t_us - survey.first.t_us < previous.sweep_us + survey.grain.pitch_us / 2
+    if timing.sweep_us is None and survey.last.t_us - survey.first.t_us < previous.sweep_us + leeway_us(
+        survey
     ):
         timing = replace(timing, sweep_us=previous.sweep_us)
+    timing = replace(timing, lead_us=previous.spot.lead_us or timing.lead_us)
     periods = math.floor((survey.first.t_us + 100 - previous.start_us) / previous.period_us)
     return timing, previous.start_us + periods * previous.period_us

@@ -5,11 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from esl_jax.core.timing import Timing
-from esl_jax.device.sync.light.survey import Survey
+from esl_jax.device.sync.light.survey import Limit, Survey
 from esl_jax.device.sync.lock.pulses import Pulses
 
 _LEAST_DUTY = 0.74  # the projectors measured so far draw for about 78% of the period
+_LONGEST_DUTY = 0.82
+_GUESS_SHARE = 0.6  # of the time that is hidden, as a standard deviation: the guess may miss by all of it
+_USUAL_LEAD_PX = 3.0  # as in the paper's recordings; it is the error where nothing tells the lead
 _MOST_ERROR_US = 10.0
+_FEW_EVENTS = 60  # within one blur of an edge; a line that crosses a sensor has over a hundred
+_LEAD_SLACK = 0.25  # the share by which the lead may change with the scene and the light
 _REMEDY = (
     "Project white onto a surface that shows the camera the whole picture, or give --sweep-us and, with a "
     "trigger, --trigger-latency-us, as `esl sync` reports them for such a recording."
@@ -23,6 +28,7 @@ class Placement:
     sees_start: bool = False  # whether the light's first edge is the sweep's
     sees_end: bool = False
     latency_us: float | None = None  # after a trigger pulse that keeps time with the laser
+    error_us: float = 0.0  # beyond noise: how far off a guess among several places may be
     doubts: dict[str, str] = field(default_factory=dict)
 
 
@@ -30,8 +36,7 @@ def place(survey: Survey, timing: Timing, pulses: Pulses | None, expected_us: fl
     """`pulses` count from the light's first edge. `expected_us` is the start by an earlier lock's clock."""
     first, last, known_us = survey.first, survey.last, timing.sweep_us
     span_us = last.t_us - first.t_us
-    # A camera column that runs along the laser's line moves an edge by up to half a column's time.
-    slack_us = 5 + 0.5 * survey.grain.pitch_us + 3 * float(np.hypot(first.error_us, last.error_us))
+    slack_us = leeway_us(survey) + 5 + 3 * float(np.hypot(first.error_us, last.error_us))
     doubts = {}
     if known_us is not None and span_us > known_us + slack_us:
         doubts["length"] = (
@@ -50,14 +55,23 @@ def place(survey: Survey, timing: Timing, pulses: Pulses | None, expected_us: fl
         placed = _by_light(survey, pulses)
     error_us = max(first.error_us * placed.sees_start, last.error_us * placed.sees_end)
     if error_us > _MOST_ERROR_US and not placed.doubts:
-        doubts["faint"] = (
-            "So few events mark the sweep's limits that they may be far off, and all depth "
-            "shifted. Project a brighter or fuller picture."
-        )
+        doubts["faint"] = _vague(first if first.error_us * placed.sees_start == error_us else last)
+    if "offset" in placed.doubts:
+        placed.error_us = _GUESS_SHARE * max((known_us or _LONGEST_DUTY * survey.period_us) - span_us, 0.0)
+    elif not placed.sees_start and not last.lead_us:
+        placed.error_us = _USUAL_LEAD_PX * survey.grain.pitch_us
     placed.doubts |= doubts
     if pulses:
         _tie_to_trigger(placed, survey, timing.trigger_latency_us, pulses, slack_us)
     return placed
+
+
+def leeway_us(survey: Survey) -> float:
+    """How far two measurements of one limit may differ, without noise.
+
+    A camera column that runs along the laser's line moves an edge by up to half a column's time.
+    """
+    return 0.5 * survey.grain.pitch_us + _LEAD_SLACK * survey.last.lead_us
 
 
 def _pulses_before(survey: Survey, pulses: Pulses, latency_us: float, slack_us: float) -> np.ndarray:
@@ -117,6 +131,11 @@ def _by_length(
             f"{seen}: its {gone} lines {first.flaw or last.flaw}. The sweep is placed by its {kept} line "
             "alone, which is right unless the picture is dark on that side too."
         )
+        if first.flaw and not last.lead_us:
+            placed.doubts["one edge"] += (
+                " Only the first lines show the spot's width, so depth may also be shifted by a few percent. "
+                "Run `esl calibrate timing` once with the whole picture in view, to store that in the rig."
+            )
         return placed
     placed, how = Placement(by_end.start_us + hidden_us / 2, known_us), "The seen part is centred"
     if first.flaw is None:
@@ -155,6 +174,19 @@ def _by_light(survey: Survey, pulses: Pulses | None) -> Placement:
             placed.start_us, placed.sweep_us, placed.sees_start = pulse_us, last.t_us - pulse_us, False
             placed.doubts["offset"] += " Until then the trigger is taken as the start, with no latency."
     return placed
+
+
+def _vague(limit: Limit) -> str:
+    if limit.level * limit.blur_us < _FEW_EVENTS:
+        return (
+            "So few events mark the sweep's limits that they may be far off, and all depth "
+            "shifted. Project a brighter or fuller picture."
+        )
+    return (
+        f"The edges of the light are ragged, so the sweep's limits may be {2 * limit.error_us:.0f} us off, "
+        "and all depth shifted. Record more scans, or lower the event rate if the sensor's read-out is "
+        "overloaded."
+    )
 
 
 def _unseen(which: str, flaw: str | None) -> str:

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from esl_jax.device.sync.light.burst import BurstFinder
 from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFinder
 from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
 from esl_jax.device.sync.light.survey import Survey
 from esl_jax.device.sync.lock.clock import AT_CENTRE, AT_START, Clock
 from esl_jax.device.sync.lock.landmark import Landmark, Sighting
 from esl_jax.device.sync.lock.placement import Placement
+from esl_jax.device.sync.lock.spot import Spot
 from esl_jax.device.sync.lock.trigger import Trigger
 from esl_jax.device.sync.status import Doubts
 
@@ -19,6 +21,7 @@ _MARGIN = 0.03  # of the sweep: how far past its limits events are kept
 _LONGEST_ASTRAY = 4  # scans
 _LONGEST_UNANCHORED = 180  # scans
 _BINS = 64
+_SCANS_A_LEAD = 4  # it changes slowly, and costs more to measure than the onset
 
 
 class Tracker:
@@ -34,7 +37,7 @@ class Tracker:
         doubts: Doubts,
     ) -> None:
         self.survey, self.placed, self.trigger = survey, placed, trigger
-        self._grid, self._doubts = grid, doubts
+        self._grid, self._doubts, self.spot = grid, doubts, Spot(grid, survey)
         ends = {START: (survey.first, placed.start_us), END: (survey.last, placed.start_us + placed.sweep_us)}
         seen = [
             side
@@ -56,6 +59,11 @@ class Tracker:
 
     @property
     def start_us(self) -> float:
+        return self._clock_us + self.spot.locked_lead_us - self.spot.lead_us
+
+    @property
+    def _clock_us(self) -> float:
+        """The start, had the lead stayed as it was at the lock. It keeps time with the laser."""
         return float(self.clock.state[0])
 
     @property
@@ -72,19 +80,30 @@ class Tracker:
 
     @property
     def margin_us(self) -> float:
-        wanted_us = max(_MARGIN * self.sweep_us, OUTSIDE * self._blurs_us[END])
-        return min(wanted_us, (self.period_us - self.sweep_us) / 2)
+        """How long after the sweep's end its last events have come."""
+        wanted_us = max(_MARGIN * self.sweep_us, self.spot.lead_us + OUTSIDE * self._blurs_us[END])
+        return min(wanted_us, (self.period_us - self.sweep_us + self.spot.lead_us) / 2)
 
     @property
     def uncertainty_us(self) -> float:
-        return self.error_us
+        """The standard deviation of the limits, with what noise alone does not show."""
+        return math.hypot(self.error_us, self.spot.error_us, self.placed.error_us)
 
-    lead_us = 0.0
-    seen_lead_us = 0.0
+    @property
+    def lead_us(self) -> float | None:
+        """None if the first lines were not seen, and nothing else has told it."""
+        return self.spot.lead_us if self.spot.lead_us or self.survey.first.flaw is None else None
+
+    @property
+    def seen_lead_us(self) -> float | None:
+        return self.spot.lead_us if self.placed.sees_start else None
 
     def trusted(self, t_us: Times, pixel: Pixels, zero_us: int) -> tuple[Times, Pixels]:
         """The events of one period whose times tell where the laser was."""
-        kept = t_us >= self.start_us - zero_us - self.margin_us
+        start_us = self.start_us - zero_us
+        kept = t_us >= start_us - self.margin_us
+        if self.spot.lead_us:
+            kept &= self.spot.trusted(t_us, pixel, start_us, start_us + self.sweep_us)
         first = int(kept.argmax())
         chosen = slice(first, None) if kept[first:].all() else kept
         return t_us[chosen], pixel[chosen]
@@ -95,29 +114,29 @@ class Tracker:
         Returns what placed the sweep, or DARK, or LOST if the light is not where the clock expects it.
         `searched` says that the lock was made on this very period, so that a new search would find no better.
         """
-        near = {START: self.start_us - zero_us, END: self.start_us + self.sweep_us - zero_us}
-        finders = {
-            side: EdgeFinder(
-                self._grid,
-                self.survey.grain,
-                t_us,
-                pixel,
-                side,
-                near[side],
-                (INSIDE + 4) * self._blurs_us[side],
+        near = {START: self._clock_us - zero_us, END: self._clock_us + self.sweep_us - zero_us}
+        lead_us, grain = self.spot.locked_lead_us, self.survey.grain
+        ending = self._step_finder(t_us, pixel, END, near[END] + lead_us)
+        finders: dict[int, EdgeFinder | BurstFinder] = {END: ending}
+        if self.spot.seen:
+            whole = not searched and self._scans % _SCANS_A_LEAD == 0
+            onset_us = near[START] - self.placed.start_us + self.survey.first.t_us + lead_us
+            finders[START] = burst = BurstFinder(
+                self._grid, grain, t_us, pixel, onset_us, self.sweep_us, whole
             )
-            for side in {END, *self._landmarks}
-        }
+            self.spot.update(burst.burst() if whole else None)
+        elif START in self._landmarks:
+            finders[START] = self._step_finder(t_us, pixel, START, near[START])
         edges = {
             side: sighting
             for side, landmark in self._landmarks.items()
             if (sighting := landmark.sight(finders[side], near[side], zero_us))
         }
         plain = {side: edge for side, edge in edges.items() if edge.plain}
-        pulsed_us = self.trigger.start_us(pulses_us, self.start_us, 100 + 4 * self.error_us)
+        pulsed_us = self.trigger.start_us(pulses_us, self._clock_us, 100 + 4 * self.error_us)
         picked, pixels, astray = None, None, False
         if not (source := self._follow_both(plain)):
-            lit, astray = self._look_around(t_us - near[START], finders[END].t_us - near[END])
+            lit, astray = self._look_around(t_us - near[START], ending.t_us - near[END] - lead_us)
             picked = self._still.pick(t_us, pixel)
             shift = self._still.shift_us(*picked)
             pixels = Sighting(AT_START, zero_us + shift[0], shift[1], True) if shift else None
@@ -143,15 +162,19 @@ class Tracker:
         self._flicker |= searched and astray
         self._astray = self._astray + 1 if astray and not self._flicker else 0
         if source in _BY_EDGE and pulsed_us is not None:
-            self.trigger.compare(self.start_us - pulsed_us)
+            self.trigger.compare(self._clock_us - pulsed_us)
         if picked is not None or self._scans % 8 == 0:
             stale = pixels is None or source == "clock"
             since_us, chosen = picked or self._still.pick(t_us, pixel)
-            since_us = since_us - (self.start_us - zero_us)
+            since_us = since_us - (self._clock_us - zero_us)
             inside = (since_us > -self.margin_us) & (since_us < self.sweep_us + self.margin_us)
             self._still.remember(since_us[inside], chosen[inside], replace=stale)
         self._count(source)
         return source
+
+    def _step_finder(self, t_us: Times, pixel: Pixels, side: int, near_us: float) -> EdgeFinder:
+        reach_us = (INSIDE + 4) * self._blurs_us[side]
+        return EdgeFinder(self._grid, self.survey.grain, t_us, pixel, side, near_us, reach_us)
 
     def _count(self, source: str) -> None:
         self._scans += 1

@@ -1,0 +1,72 @@
+"""What the spot's width does to a sweep, followed from scan to scan as the scene and the light change."""
+
+import math
+
+import numpy as np
+
+from esl_jax.device.sync.light.burst import Burst
+from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
+from esl_jax.device.sync.light.survey import Survey
+
+_MEMORY = 16  # bursts that the lead is averaged over
+_SCANS_AT_LOCK = 6
+_STRAGGLERS_PX, _STRAGGLERS_US = (
+    3,
+    1500.0,
+)  # how far outside the burst, and how long after, its rim still fires
+# The rest of the scene is brighter or darker than the first lines. On both pixel models tried, its median
+# pixel's lead differs from theirs by this share of the lead, as a standard deviation.
+_SCENE_SHARE = 0.06
+_LENGTH_SHARE = 0.12  # of the burst: slow pixels or a crowded read-out draw it out, and move the end too
+_ONSET_SHARE = 0.4  # of the jitter: the onset's bias, or the lead of a spot too narrow to show a burst
+
+
+class Spot:
+    def __init__(self, grid: Grid, survey: Survey) -> None:
+        self.lead_us = self.locked_lead_us = survey.last.lead_us
+        self.seen = survey.burst is not None
+        self._grain, self._count, self._surprises = survey.grain, _SCANS_AT_LOCK, 0
+        self._length_us, self._error_us = (
+            (b.length_us, b.lead_error_us) if (b := survey.burst) else (0.0, 0.0)
+        )
+        self._untimed = np.zeros(grid.size if self.seen else 0, bool)
+
+    @property
+    def error_us(self) -> float:
+        """How far the limits may be from those of the scene's typical pixel, whatever the noise."""
+        share = _SCENE_SHARE if self.seen else 2 * _SCENE_SHARE
+        return math.hypot(
+            self._error_us,
+            share * self.lead_us,
+            _LENGTH_SHARE * self._length_us,
+            _ONSET_SHARE * self._grain.jitter_us,
+        )
+
+    def update(self, burst: Burst | None) -> None:
+        if burst is None:
+            return
+        change_us = burst.lead_us - self.lead_us
+        if abs(change_us) > 3 * self._error_us + 0.1 * self.lead_us:
+            self._surprises += 1
+            if self._surprises < 3:  # stripes in the picture, until it lasts
+                return
+            self._count = 0
+        self._count, self._surprises = min(self._count + 1, _MEMORY), 0
+        self.lead_us += change_us / self._count
+        self._length_us += (burst.length_us - self._length_us) / self._count
+        self._error_us += (burst.lead_error_us - self._error_us) / self._count
+
+    def trusted(self, t_us: Times, pixel: Pixels, start_us: float, end_us: float) -> np.ndarray:
+        """Which events are neither from the burst's pixels nor from beyond the last line."""
+        kept = t_us < end_us + 3 * self._grain.jitter_us
+        if self.seen:
+            timed_us = start_us + self.lead_us + self._length_us
+            early = np.flatnonzero(t_us < timed_us + _STRAGGLERS_US)
+            burst = pixel[early[t_us[early] < timed_us]]
+            rim = (burst - self._grain.step * np.arange(_STRAGGLERS_PX + 1)[:, None]).clip(
+                0, len(self._untimed) - 1
+            )
+            self._untimed[rim] = True
+            kept[early] = ~self._untimed[pixel[early]]
+            self._untimed[rim] = False
+        return kept
