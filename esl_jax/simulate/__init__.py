@@ -3,6 +3,7 @@
 Everything here is NumPy and OpenCV, and shares no geometry with the solver that it tests.
 """
 
+from esl_jax.simulate.mesh import Mesh
 from esl_jax.simulate.physical.sensor import PhysicalSensor
 from esl_jax.simulate.render import Rendering, render
 from esl_jax.simulate.scenes import SCENES, make_scene
@@ -13,6 +14,7 @@ from esl_jax.simulate.sweeps import SimulatedScan, simulate_scans
 __all__ = [
     "SCENES",
     "Box",
+    "Mesh",
     "Motion",
     "PhysicalSensor",
     "Plane",

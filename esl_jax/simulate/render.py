@@ -111,7 +111,7 @@ def _light_on(
     sweep_s: float,
     skirt_px: float,
 ) -> tuple[Lit, np.ndarray, np.ndarray]:
-    """Which rays from (3,) or (n, 3) see the laser where they meet the shape, and the normal and albedo there."""
+    """Which rays from (3,) or (n, 3) meet the shape where it is lit, and the normal and albedo there."""
     projector_centre = -np.asarray(rig.R, float).T @ np.asarray(rig.T, float)
     points = origin + rays * length[:, None]
     pixel, inside = _into_projector(rig, points, skirt_px)

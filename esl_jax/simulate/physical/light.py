@@ -104,12 +104,12 @@ def _across_edges(
             pixel = np.flatnonzero(mixed)
             share = np.interp((0.5 - steps) / blur_px, *_NORMAL_CDF)
             found.append((pixel, pixel + sign * steps * (1 if axis else width), np.full(len(pixel), share)))
-    pixel, source, share = map(np.concatenate, zip(*found, strict=True))
-    return pixel, source, share
+    pixels, sources, shares = map(np.concatenate, zip(*found, strict=True))
+    return pixels, sources, shares
 
 
 def blurred_picture(picture: np.ndarray, spot: Spot) -> np.ndarray:
-    """The projected image as the spot spreads it along each line. Across lines, `pixels` follows it in time."""
+    """The picture as the spot spreads it along each line. Across lines, `pixels` follows it in time."""
     across, along = max(0.15 * spot.sigma_px, 0.01), max(spot.sigma_px, 0.01)  # half of a step in time
     sigma_x, sigma_y = (across, along) if spot.slow == 0 else (along, across)
     return cv2.GaussianBlur(np.ascontiguousarray(picture, np.float32), (0, 0), sigma_x, sigmaY=sigma_y)

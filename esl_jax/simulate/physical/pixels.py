@@ -1,8 +1,8 @@
 """How a pixel answers a pulse of light.
 
-The photoreceptor's current u follows the light I as `du/dt = k u (I - u)`, so it is slow in the dark. A buffer
-smooths `ln u`. An event fires when that has moved by a threshold since the end of the last refractory time.
-Each pulse finds its pixel at rest.
+The photoreceptor's current u follows the light I as `du/dt = k u (I - u)`, so it is slow in the dark. A
+buffer smooths `ln u`. An event fires when that has moved by a threshold since the end of the last refractory
+time. Each pulse finds its pixel at rest.
 """
 
 from typing import NamedTuple

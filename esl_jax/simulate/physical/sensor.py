@@ -64,7 +64,7 @@ class PhysicalSensor:
 
     @classmethod
     def evk4(cls, **changes: Any) -> Self:
-        """A Prophesee EVK4 that sends both polarities, under flickering lamps, with a projector at 60.29 Hz."""
+        """A Prophesee EVK4 that sends both polarities, with flickering lamps and a projector at 60.29 Hz."""
         preset: dict[str, Any] = {
             "spot_px": 1.3,
             "flicker": 0.135,

@@ -55,7 +55,7 @@ class PhysicalCamera:
     def period(
         self, laser_us: float, picture: np.ndarray | None = None, until_us: float | None = None
     ) -> Events:
-        """The events up to `until_us`, by default the middle of the gap after a sweep that begins at `laser_us`.
+        """The events up to `until_us`, by default the middle of the gap after the sweep at `laser_us`.
 
         `picture` is (projector height, projector width) in [0, 1]; None is white.
         """
@@ -107,7 +107,7 @@ class PhysicalCamera:
         return float(np.median(sample.passage_us[pulse] - firings.t_us[first])) if len(pulse) else 0.0
 
     def _flicker(self, from_us: float, until_us: float) -> Events:
-        """Pixels whose threshold lies under the lamps' swing fire once on its way up, and once on its way down."""
+        """Pixels whose threshold lies under the lamps' swing fire once as it rises, and once as it falls."""
         sensor = self.sensor
         swing, cycle_us = np.log((1 + sensor.flicker) / (1 - sensor.flicker)), 5e5 / sensor.mains_hz
         pixel = np.flatnonzero(self._thresholds[0] < swing)
