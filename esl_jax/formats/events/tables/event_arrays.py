@@ -105,7 +105,7 @@ def _contents(
                 shortest = min(len(part[0]) for part in parts)
                 yield [column[:shortest] for part in parts for column in part]
 
-    table = Table.understand(path, next(blocks(), []), names, hints)
+    table = Table.understand(path, next(blocks(), []), names, hints, blocks())
 
     def read() -> Reading:
         done = 0

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +12,7 @@ import numpy as np
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.events import Events
 from esl_jax.formats.events.contents import Hints
+from esl_jax.formats.events.tables.nanoseconds import is_sparse, laser_period
 
 BLOCK_ROWS = 1 << 16
 US_PER_UNIT = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
@@ -31,8 +32,6 @@ _NAMES = {
 _EPOCH_S = (9e8, 4e9)  # 1998 to 2096
 _LATEST_US = 2.0**62
 _MOST_STRAYS = 0.002  # the share of times that may lie anywhere
-_SPARSE_US = 5.0  # between events; nanoseconds give more, up to 200 million events a second
-_GROUP_ROWS, _FEWEST_GROUPS = 128, 8
 
 
 def role(name: str) -> str:
@@ -55,8 +54,18 @@ class Table:
     unit: str
 
     @classmethod
-    def understand(cls, path: Path, sample: Sequence[np.ndarray], names: Sequence[str], hints: Hints) -> Self:
-        """From the first rows of each column, and the columns' names if there are any."""
+    def understand(
+        cls,
+        path: Path,
+        sample: Sequence[np.ndarray],
+        names: Sequence[str],
+        hints: Hints,
+        blocks: Iterable[Sequence[np.ndarray]],
+    ) -> Self:
+        """From the first rows of each column, and the columns' names if there are any.
+
+        `blocks` gives all rows' columns, and is read only where the first leave the unit in doubt.
+        """
         if not sample or not len(sample[0]):
             raise EslError(f"{path} is a table that holds no events. Check the recording, or make it again.")
         roles = _roles(path, sample, names, hints.columns)
@@ -72,11 +81,11 @@ class Table:
                 f"{path} has times that do not run forward. Sort it by time, or correct --columns."
             )
         name = names[roles.index("t")] if names else ""
-        unit = (
-            hints.time_unit
-            or _named_unit(name)
-            or _evident_unit(path, *(sample[roles.index(c)] for c in "txy"))
-        )
+        unit = hints.time_unit or _named_unit(name)
+        if unit is None:
+            unit = _evident_unit(path, sample[roles.index("t")])
+            if unit == "us" and np.median(times) < _EPOCH_S[0] * 1e6 and is_sparse(times):
+                _refuse_nanoseconds(path, ([block[roles.index(c)] for c in "txy"] for block in blocks))
         if unit not in US_PER_UNIT:
             raise EslError(f"{path} cannot have times in {unit!r}. Choose one of {', '.join(US_PER_UNIT)}.")
         return cls(path, roles, unit)
@@ -193,25 +202,9 @@ def _named_unit(name: str) -> str | None:
     return next((u for u, spelt in _UNIT_WORDS.items() if words and re.fullmatch(spelt, words[-1])), None)
 
 
-def _may_be_nanoseconds(times: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether whole numbers, if microseconds, would show a line that crosses the image far too slowly."""
-    groups = len(times) // _GROUP_ROWS
-    if groups < _FEWEST_GROUPS or np.median(np.diff(times[::_GROUP_ROWS])) < _SPARSE_US * _GROUP_ROWS:
-        return False
-    sides = np.nan_to_num(
-        [side[: groups * _GROUP_ROWS].astype(np.float64) for side in (x, y)], posinf=0, neginf=0
-    )
-    sides = sides.reshape(2, groups, _GROUP_ROWS)
-    centres = np.median(sides, axis=2, keepdims=True)
-    widths = np.median(np.abs(sides - centres), axis=(1, 2))
-    steps = np.diff(centres[..., 0])
-    steady = np.abs(steps.sum(1)) > 0.5 * np.abs(steps).sum(1)
-    return bool((steady & (widths < 0.3 * widths[::-1])).any())
-
-
-def _evident_unit(path: Path, stored: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+def _evident_unit(path: Path, stored: np.ndarray) -> str:
     """Whole numbers are microseconds and fine fractions are seconds, unless their size says otherwise."""
-    stored = _without_strays(every := stored)
+    stored = _without_strays(stored)
     times = stored.astype(np.float64)
     dated = next(
         (u for u, us in US_PER_UNIT.items() if _EPOCH_S[0] < times[0] * (us / 1e6) < _EPOCH_S[1]), None
@@ -219,12 +212,6 @@ def _evident_unit(path: Path, stored: np.ndarray, x: np.ndarray, y: np.ndarray) 
     if (times == np.rint(times)).all():
         if dated in ("us", "ns"):
             return dated
-        if _may_be_nanoseconds(every.astype(np.float64), x, y):
-            raise EslError(
-                f"{path} seems to have times in nanoseconds: as microseconds, the line of light in its first "
-                f"{len(times)} rows would take {np.ptp(times) / 1e6:.2g} s. Give --time-unit ns, or "
-                "--time-unit us if it was that slow."
-            )
         on_thousands = np.ptp(times) > 0 and not (np.diff(times) % 1000).any()
         if dated != "ms" and (
             not times.any() or len(times) < 10 or ((times % 1000).any() and not on_thousands)
@@ -241,6 +228,14 @@ def _evident_unit(path: Path, stored: np.ndarray, x: np.ndarray, y: np.ndarray) 
         f"{path} has times, from {stored[0]} to {stored[-1]} in its first {len(times)} rows, whose unit "
         "cannot be told. Give --time-unit s, ms, us or ns."
     )
+
+
+def _refuse_nanoseconds(path: Path, blocks: Iterable[Sequence[np.ndarray]]) -> None:
+    if period := laser_period(blocks):
+        raise EslError(
+            f"{path} seems to have times in nanoseconds: its pixels then fire at {1e9 / period:.1f} Hz, "
+            f"as under a projector. Give --time-unit ns, or us if they fire every {period / 1e6:.1f} s."
+        )
 
 
 def _check(path: Path, what: str, values: np.ndarray, valid: np.ndarray, expected: str) -> None:

@@ -32,7 +32,8 @@ def open_text(path: Path, hints: Hints) -> Contents | None:
     sample = _numbers(path, layout, whole, layout.title_lines)[0]
     if len(sample) < 10 and is_row(last, layout.columns):  # in a longer file it adds nothing, and may be cut
         sample = _numbers(path, layout, first, layout.title_lines)[0]
-    table = Table.understand(path, list(sample.T), layout.names, hints)
+    blocks = (list(_numbers(path, layout, text, line)[0].T) for text, line, _ in _blocks(path, layout))
+    table = Table.understand(path, list(sample.T), layout.names, hints, blocks)
 
     def read() -> Reading:
         latest_us = None

@@ -36,7 +36,8 @@ def open_hdf5(path: Path, hints: Hints) -> Contents:
         names = names if len(datasets) > 1 else list(datasets[0].dtype.names or ())
         if topic == _METAVISION_EVENTS:
             hints = Hints(topic, hints.columns, hints.time_unit or "us")
-        table = Table.understand(path, _columns(datasets, 0), names, hints)
+        blocks = (_columns(datasets, start) for start in range(0, rows, BLOCK_ROWS))
+        table = Table.understand(path, _columns(datasets, 0), names, hints, blocks)
         size = _size([file[topic].attrs, file[topic].parent.attrs, file.attrs])
         offset = file[topic].parent.get("t_offset")  # DSEC counts from it, to keep its times in 32 bits
         offset_us = int(np.ravel(offset[()])[0]) if offset is not None and offset.size == 1 else 0
