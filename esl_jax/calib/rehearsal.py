@@ -23,7 +23,7 @@ from esl_jax.simulate import PhysicalSensor, Plane, make_scene
 from esl_jax.simulate.physical.stream import PhysicalCamera
 from esl_jax.simulate.shapes import Shape
 
-STEP = 16  # of the Gray codes. The spot is too wide for finer ones, and each pattern costs time
+STEP = 32  # of the Gray codes. The spot is too wide for finer ones, and each pattern costs time
 # Nothing lags or shakes, so one scan does for stripes, and a few for white.
 _PACE = Pace(settle_s=0.0, look_s=0.045, stripes_s=0.0155, white_s=0.165, rests=True)
 _POSES = 32  # then the bench ends, as if Esc was pressed
@@ -80,8 +80,11 @@ class Bench(Source):
 
     def show(self, image: np.ndarray) -> None:
         self._striped = bool(image.min() < image.max() or not image.any())
-        level = cv2.resize(image, self.size, interpolation=cv2.INTER_NEAREST) * np.float32(1 / 255)
-        self._picture = None if image.min() == 255 else level
+        image = cv2.resize(image, self.size, interpolation=cv2.INTER_NEAREST)
+        # The sensor repeats a picture's last row and column, so one line does for stripes, and blurs quickly.
+        image = image[:1] if (image == image[:1]).all() else image
+        image = image[:, :1] if (image == image[:, :1]).all() else image
+        self._picture = image * np.float32(1 / 255)
 
     def poll(self) -> bool:
         return True

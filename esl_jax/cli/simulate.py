@@ -17,7 +17,9 @@ from esl_jax.cli.flags.sizes import SIZE
     metavar="DIR",
     help="Also write rig.yaml, sweeps.csv, the exact depth/ and the time_maps/ there.",
 )
-@click.option("--scene", default="still-life", show_default=True, help="Or wall, chart, slats, floor, room, fan.")
+@click.option(
+    "--scene", default="still-life", show_default=True, help="Or wall, chart, slats, floor, room, fan."
+)
 @click.option("--distance", type=float, help="To the scene, in metres. [default: the scene's]")
 @click.option("--scans", type=click.IntRange(1), default=8, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the noise.")

@@ -1,5 +1,6 @@
 """The checkerboard: its geometry, its picture, and its corners in a frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cv2
@@ -70,20 +71,35 @@ class Sighting:
 
 def find_board(frames: np.ndarray, board: Board) -> Sighting | None:
     """In whichever of several frames of one scene (kinds, height, width) gives the most regular corners."""
-    found = [Sighting(each, corners) for each in frames if (corners := find_corners(each, board)) is not None]
-    return min(found, key=lambda each: _irregularity(each.corners, board), default=None)
+    for detect in (_by_sectors, _by_contours):  # the second is slow to give up on noise
+        found = [Sighting(each, at) for each in frames if (at := _corners(each, board, detect)) is not None]
+        if found:
+            return min(found, key=lambda each: _irregularity(each.corners, board))
+    return None
 
 
 def find_corners(frame: np.ndarray, board: Board) -> np.ndarray | None:
     """The corners (rows * columns, 2) in a (height, width) frame of any scale, or None."""
+    seen = find_board(frame[None], board)
+    return seen.corners if seen else None
+
+
+def _by_sectors(image: np.ndarray, size: tuple[int, int]) -> tuple[bool, np.ndarray]:
+    return cv2.findChessboardCornersSB(image, size, flags=cv2.CALIB_CB_EXHAUSTIVE)
+
+
+def _by_contours(image: np.ndarray, size: tuple[int, int]) -> tuple[bool, np.ndarray]:
+    return cv2.findChessboardCorners(image, size, flags=cv2.CALIB_CB_ADAPTIVE_THRESH)
+
+
+def _corners(
+    frame: np.ndarray, board: Board, detect: Callable[[np.ndarray, tuple[int, int]], tuple[bool, np.ndarray]]
+) -> np.ndarray | None:
     image = _stretched(frame)
     shrink = max(max(image.shape) / _DETECTION_SIDE_PX, 1.0)
     small = cv2.resize(image, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA)
     small = cv2.GaussianBlur(small, (0, 0), 1.0).astype(np.uint8)
-    size = (board.columns, board.rows)
-    found, corners = cv2.findChessboardCornersSB(small, size, flags=cv2.CALIB_CB_EXHAUSTIVE)
-    if not found:
-        found, corners = cv2.findChessboardCorners(small, size, flags=cv2.CALIB_CB_ADAPTIVE_THRESH)
+    found, corners = detect(small, (board.columns, board.rows))
     if not found:
         return None
     corners = (corners.reshape(-1, 2).astype(np.float64) + 0.5) * shrink - 0.5

@@ -3,7 +3,7 @@
 import itertools
 import shutil
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,8 @@ from esl_jax.events import Chunk
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 
 _BLINK_S = 0.1
+_DIMMINGS = (1 / 8, 1 / 64)  # under a very sharp, strong spot, a pixel is as quick on black as on white
+_MISSES_BEFORE_DIMMING = 8  # some seconds, since the user needs the light to place the board
 
 
 @dataclass
@@ -29,6 +31,7 @@ class LiveCapture:
     folder: Path
     board: Board
     brightness: float = 1.0
+    _dimming: float = field(default=1.0, init=False)  # the share of that in use
 
     def camera_poses(self, poses: int, blink: bool) -> None:
         """Save frames of a board that blinks on the display, or of a printed one that the display lights."""
@@ -70,7 +73,7 @@ class LiveCapture:
         return still
 
     def _await_pose(self, still: StillBoard, look: Callable[[], np.ndarray]) -> np.ndarray:
-        listener = self.listener
+        listener, self._dimming, misses = self.listener, 1.0, 0
         while True:
             listener.move()
             frames = look()
@@ -78,11 +81,34 @@ class LiveCapture:
                 return resting
             if still.status:
                 listener.tell(still.status)
-            else:
-                preview = self.folder / PREVIEW_NAME
-                write_frame(preview, np.hstack([_levelled(frame) for frame in frames]))
-                reason = listener.meanwhile(why_not_found, frames, self.board)
-                listener.tell(f"Waiting: {reason}. {preview} shows what the camera sees.")
+                continue
+            self._dimming, misses = 1.0, misses + 1
+            due = listener.pace.rests or misses % _MISSES_BEFORE_DIMMING == 0
+            if due and look == self._lit_frames and (dimmed := self._search_brightness()) is not None:
+                if (resting := listener.meanwhile(still.push, dimmed)) is not None:
+                    return resting
+                continue
+            preview = self.folder / PREVIEW_NAME
+            write_frame(preview, np.hstack([_levelled(frame) for frame in frames]))
+            reason = listener.meanwhile(why_not_found, frames, self.board)
+            listener.tell(f"Waiting: {reason}. {preview} shows what the camera sees.")
+
+    def _search_brightness(self) -> np.ndarray | None:
+        """The frames in less light, if only that shows the board. The light then stays so for this pose."""
+
+        def showing_board(dimming: float) -> np.ndarray | None:
+            self._dimming = dimming
+            frames = self._lit_frames()
+            return frames if self.listener.meanwhile(find_board, frames, self.board) else None
+
+        for dimming in _DIMMINGS:
+            if (frames := showing_board(dimming)) is not None:
+                if (bright := showing_board(1.0)) is not None:  # the board has only just come
+                    return bright
+                self._dimming = dimming
+                return frames
+        self._dimming = 1.0
+        return None
 
     def _lit_frames(self) -> np.ndarray:
         source, pace = self.listener.source, self.listener.pace
@@ -129,9 +155,8 @@ class LiveCapture:
             raise UnusablePoseError(f"{error} If the projector lags, raise --settle.") from error
 
     def _watch(self, image: np.ndarray, seconds: float, settle_s: float) -> Iterator[Chunk]:
-        self.listener.show(
-            image if self.brightness == 1 else (image * np.float32(self.brightness)).astype(np.uint8)
-        )
+        level = self.brightness * self._dimming
+        self.listener.show(image if level == 1 else np.ceil(image * np.float32(level)).astype(np.uint8))
         return self.listener.listen(seconds, settle_s)
 
     def _unused(self, form: str) -> Path:

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from esl_jax.calib.walls.patches import Patches, average_scans, lit_outline, smooth_patches
+from esl_jax.calib.walls.patches import (
+    Patches,
+    average_scans,
+    lit_outline,
+    phase_per_pixel,
+    smooth_patches,
+    well_inside,
+)
 from esl_jax.core.geometry.lens import unproject
 from esl_jax.core.geometry.rig import Raster, Rig
 from esl_jax.core.geometry.triangulation import cast_rays, gain_sign, intersect, timing_gain
@@ -19,7 +26,10 @@ _LEAST_SHARE = 0.3  # of the patches, that the wall must hold
 _TOLERANCE = 0.002  # of the sweep: a wall's patches may miss its smooth model by this much
 _ROUND = 0.003  # of the sweep: a bow along the laser's lines that no error of a lens explains
 _STEEPEST_CURVE = 0.4  # the share by which the mirror's speed may typically differ from its mean
+_FIRST_LINES = 0.01  # of the sweep: a map that begins later lacks them
+_LONGEST_LEAD = 0.04  # of the sweep: that of a spot with a sigma of three pixels
 _SEEDS = 24
+_UNTIMED_REACHES = 4  # of the spot, from the outline to the first times: its skirt, and then the burst
 _BATCH = 2048  # pixels are padded to its multiples, so that every wall shares one compile
 
 
@@ -32,6 +42,8 @@ class WallView:
     outline: np.ndarray  # (n, 2) camera pixels where the light ends
     outward: np.ndarray  # (n, 2) the way out of the light there
     known_plane: np.ndarray | None = None  # (3,) as `Wall.plane`, if a board's corners gave it
+    spot_px: float = 0.0  # how far from its centre the laser's spot fires pixels, in the camera
+    shows_first_line: bool = True  # False if the light begins later than the sweep
 
 
 @dataclass(frozen=True)
@@ -48,10 +60,25 @@ def make_view(
     time_maps: Sequence[np.ndarray],
     mask: np.ndarray | None = None,
     known_plane: np.ndarray | None = None,
+    lead: float | None = None,
+    lit: np.ndarray | None = None,
 ) -> WallView:
-    """From (height, width) time maps of one still scene. Only the pixels of `mask` count."""
+    """From (height, width) time maps of one still scene. Only the pixels of `mask` count.
+
+    Args:
+        lead: the share of the sweep by which pixels fire before the spot's centre, if sync measured it.
+        lit: (height, width) bool, all pixels that the laser fires. Time maps lack those of the burst.
+    """
     time_map = average_scans(time_maps)
-    outline, outward = lit_outline(time_map)
+    timed = np.isfinite(time_map)
+    first = float(np.quantile(time_map[timed], 0.002)) if timed.any() else 0.0
+    shows_first_line = lit is not None or first < _FIRST_LINES
+    if lead is None:  # a burst that was left out lasted longer than the lead
+        lead = 0.0 if shows_first_line else min(first / 2, _LONGEST_LEAD)
+    spot_px = lead / phase_per_pixel(time_map)
+    lit = timed if lit is None else lit
+    outline, outward = lit_outline(lit)
+    time_map = np.where(well_inside(lit, spot_px), time_map, np.nan)
     if mask is not None:
         time_map = np.where(mask, time_map, np.nan)
         inside = mask[tuple(np.rint(outline - 0.5 * outward).astype(int).T[::-1])]
@@ -63,7 +90,7 @@ def make_view(
             f"patches of the {_FEWEST_PATCHES} needed. Project white onto a pale, matt wall, and check any "
             "--region."
         )
-    return WallView(name, patches, outline, outward, known_plane)
+    return WallView(name, patches, outline, outward, known_plane, spot_px, shows_first_line)
 
 
 def find_slow_scan(rig: Rig, views: Sequence[WallView]) -> Raster:
@@ -118,9 +145,12 @@ def find_wall(rig: Rig, view: WallView) -> Wall:
         )
     patches = patches[on_wall]
     gaps = np.abs(view.outline[:, None] - patches.pixels).max(-1).min(-1, initial=np.inf)
-    beside = gaps < 2 * patches.side_px
+    beside = gaps < 2 * patches.side_px + _UNTIMED_REACHES * view.spot_px
     plane = np.linalg.lstsq(rays[on_wall], inverse_depth[on_wall])[0]
-    return Wall(WallView(view.name, patches, view.outline[beside], view.outward[beside]), plane, share)
+    view = dataclasses.replace(
+        view, patches=patches, outline=view.outline[beside], outward=view.outward[beside]
+    )
+    return Wall(view, plane, share)
 
 
 def camera_rays(rig: Rig, pixels: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from esl_jax.calib.board.checkerboard import Board
 from esl_jax.calib.board.frames import RECORDING_SUFFIXES, in_natural_order
 from esl_jax.calib.board.gray_code import GrayCode
 from esl_jax.calib.board.planes import BoardPlane, board_plane, board_planes
+from esl_jax.calib.firings import Firings
 from esl_jax.calib.walls.finding import WallView, make_view
 from esl_jax.calib.walls.measured_clock import measured_timing
 from esl_jax.calib.walls.still_scans import MOST_POSES, MOST_SCANS, group_still
@@ -149,10 +150,15 @@ class WallInputs:
         for doubt in sync.status.doubts:
             warnings.warn(f"{item.name}: {doubt}", EslWarning, stacklevel=2)
         still, scans = max(groups, key=len), sum(map(len, groups))
-        if len(still) < 0.8 * scans:
+        lit = None
+        if len(still) >= 0.8 * scans:
+            camera, chunks = self._rig.camera, open_events(item.path, **self._reader).chunks()
+            lit = Firings.of(chunks, camera.width, camera.height).rate() > 0.5 * timing.rate_hz
+        else:
             message = f"{item.name}: something moved, so only {len(still)} of its {scans} scans are used."
             warnings.warn(message, EslWarning, stacklevel=2)
-        return make_view(item.name, still, item.mask, item.known_plane)
+        lead = (sync.status.lead_us or 0.0) / (sync.status.sweep_us or timing.typical_sweep_us)
+        return make_view(item.name, still, item.mask, item.known_plane, lead, lit)
 
     def _sweeps(self, item: Input, timing: Timing) -> tuple[Sync, Iterator[Sweep]]:
         camera = self._rig.camera

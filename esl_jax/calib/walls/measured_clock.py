@@ -29,7 +29,10 @@ def measured_timing(
     whole = list(itertools.compress(whole, lengths > (1 - _SAME_SWEEP) * lengths.max()))
     sweep_us, rate_hz = np.median(np.array([(status.sweep_us, status.rate_hz) for status in whole], float), 0)
     latency_us, about_trigger = _latency(whole, old.trigger_latency_us)
+    leads_us = [status.lead_us for status in whole if status.lead_us is not None]
+    lead_us = round(float(np.median(leads_us)), 1) if leads_us else 0.0
     measured: dict[str, Any] = {
+        "lead_us": lead_us or None,
         "rate_hz": round(float(rate_hz), 2),
         "sweep_us": round(float(sweep_us), 1),
         "trigger_latency_us": latency_us,
@@ -40,7 +43,8 @@ def measured_timing(
     )
     if "trigger_latency_us" in given:
         about_trigger = f"latency {timing.trigger_latency_us:g} us, as given"
-    return timing, [about_sweep, f"Trigger: {about_trigger}."]
+    about_spot = [f"Spot: pixels fire {lead_us:.0f} us before its centre reaches them."] if lead_us else []
+    return timing, [about_sweep, *about_spot, f"Trigger: {about_trigger}."]
 
 
 def _latency(statuses: Sequence[SyncStatus], old_us: float | None) -> tuple[float | None, str]:

@@ -11,6 +11,7 @@ _SMALLEST_PATCH_PX = 6
 _SAME_FIRING = 0.01  # of the sweep: jitter stays below it, and a second firing comes later
 _END_MARGIN = 0.01  # of the sweep: at its ends the jitter is cut off on one side
 _LEAST_NOISE = 1e-4  # of the sweep: the camera's clock counts whole microseconds
+_SKIRT_REACHES = 1.5  # one reach lies beyond the raster, and half of one inside it is dim
 _OUTLINE_RUN = 4  # border pixels averaged into one point
 
 
@@ -78,13 +79,23 @@ def smooth_patches(time_map: np.ndarray) -> Patches:
     return Patches(pixels, phase, ramps[:, 1:], spread / np.sqrt(support), side)[smooth & clear_of_ends]
 
 
-def lit_outline(time_map: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def phase_per_pixel(time_map: np.ndarray) -> float:
+    """The typical slope of a time map; infinite if it shows none."""
+    steps = (np.diff(time_map, axis=axis) for axis in (0, 1))
+    slopes = [np.median(known) for each in steps if len(known := each[np.isfinite(each)])]
+    return float(np.linalg.norm(slopes)) or np.inf
+
+
+def well_inside(lit: np.ndarray, spot_px: float) -> np.ndarray:
+    """The pixels (height, width) that the whole spot crosses. Those that only its skirt reaches fire late."""
+    if spot_px < 0.5:
+        return np.ones(lit.shape, bool)
+    return cv2.distanceTransform(_solid(lit).astype(np.uint8), cv2.DIST_L2, 3) > _SKIRT_REACHES * spot_px
+
+
+def lit_outline(lit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points (n, 2) where the light ends inside the image, and the way out (n, 2) at each, as (x, y)."""
-    lit = np.isfinite(time_map).astype(np.uint8)
-    lit &= cv2.blur(lit.astype(np.float32), (5, 5)) > 0.3  # strays stand alone
-    block = np.ones((3, 3), np.uint8)
-    solid = cv2.morphologyEx(cv2.morphologyEx(lit, cv2.MORPH_CLOSE, block), cv2.MORPH_OPEN, block) > 0
-    points, ways = [], []
+    solid, points, ways = _solid(lit), [], []
     for axis, lines in enumerate((solid, solid.T)):
         length, runs = lines.shape[1], len(lines) // _OUTLINE_RUN
         for way in (-1, 1):
@@ -97,6 +108,13 @@ def lit_outline(time_map: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points.append(found[:, ::-1] if axis else found)
             ways.append(np.tile(way * np.eye(2)[axis], (len(seen), 1)))
     return np.concatenate(points), np.concatenate(ways)
+
+
+def _solid(lit: np.ndarray) -> np.ndarray:
+    """The lit pixels (height, width) without strays and pinholes."""
+    lit = (lit & (cv2.blur(lit.astype(np.float32), (5, 5)) > 0.3)).astype(np.uint8)
+    block = np.ones((3, 3), np.uint8)
+    return cv2.morphologyEx(cv2.morphologyEx(lit, cv2.MORPH_CLOSE, block), cv2.MORPH_OPEN, block) > 0
 
 
 def _quantile(values: np.ndarray, share: float) -> np.ndarray:

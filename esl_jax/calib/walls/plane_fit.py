@@ -62,7 +62,7 @@ class PlaneProblem:
 
     def fit(self, groups: Sequence[str], start: Fit | None = None, use: np.ndarray | None = None) -> Fit:
         """Fit the planes and the groups to the samples of `use` (n,). The rest stays as in `start`."""
-        free = np.concatenate([select([*groups, "bloom"]), np.ones(self._planes, bool)])
+        free = np.concatenate([select([*groups, "bloom", "spill"]), np.ones(self._planes, bool)])
         unknowns = np.zeros(len(free)) if start is None else start.unknowns
         samples = self.samples if use is None else self.samples._replace(weight=self.samples.weight * use)
         with jax.enable_x64():  # some corrections differ from a tilt of the wall by one part in a million

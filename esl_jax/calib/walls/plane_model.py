@@ -26,13 +26,19 @@ GROUPS = {
     "projector": np.radians([1.0] * 3),  # the two turns together reach every pose of the same baseline
     "scale": np.array([0.02]),
     "lens": np.array([0.01, 0.01, 0.003, 0.003, 0.05, 0.1, 0.003, 0.003]),  # fx fy cx cy over f; k1 k2 p1 p2
-    "ends": np.array([0.02, 0.02]),  # the time curve's offset and slope
+    "offset": np.array([0.02]),  # of the time curve
+    "slope": np.array([0.02]),
     **{f"bend {k}": np.array([0.03 / (k - 1) ** 2]) for k in _BENDS},  # each vanishes at both ends
     "flip": np.array([3.0]),  # 0: the fast scan runs as the rig says; 1: the other way
     "twist": np.array([0.002]),  # no part of a rig: it takes up errors of pose and lens while those are held
     "bloom": np.array([0.15, 0.15, 0.3, 0.3, 1.0]),  # camera pixels of overshoot at each of EDGES, and at all
+    # More of that, in units of the spot's reach: at all edges, at the first and last line (a spot need not be
+    # round), and at the first against the last (simulated walls show up to 0.05, as one is the nearer).
+    "spill": np.array([3.0, 0.7, 0.03]),
 }
+ENDS = ("offset", "slope")
 EDGES = ("first line", "last line", "lines' low end", "lines' high end")
+_SPILL_AT_EDGES = np.array([[1.0, 1, 1], [1, 1, -1], [1, 0, 0], [1, 0, 0]])
 _SIZES = np.concatenate(list(GROUPS.values()))
 _NAMES = np.repeat(list(GROUPS), [len(sizes) for sizes in GROUPS.values()])
 SHARED = len(_SIZES)
@@ -59,6 +65,7 @@ class Samples(NamedTuple):
     plane_basis: Numbers  # (n, 3): what the plane's unknowns add to that
     noise: Numbers  # in phase for a patch, in camera pixels for an edge
     weight: Numbers
+    spot_px: Numbers  # as in its wall's view
 
 
 def bends(degree: int) -> tuple[str, ...]:
@@ -91,7 +98,7 @@ def corrected(rig: Rig, unknowns: Numbers) -> Rig:
     )
     bend = correction(unknowns, *bends(DEGREE))
     # T_k is 1 at the sweep's end and (-1)^k at its start, so T_k - T_(k mod 2) vanishes at both.
-    curve = jnp.append(correction(unknowns, "ends") - jnp.stack([bend[::2].sum(), bend[1::2].sum()]), bend)
+    curve = jnp.append(correction(unknowns, *ENDS) - jnp.stack([bend[::2].sum(), bend[1::2].sum()]), bend)
     curve = jnp.asarray(rig.raster.time_curve).at[: DEGREE + 1].add(curve)
     return dataclasses.replace(
         rig,
@@ -122,7 +129,8 @@ def residuals(rig: Rig, samples: Samples, unknowns: Array, planes: Array) -> Arr
     edge = jnp.maximum(samples.edge, 0)
     beyond = jnp.take_along_axis(_beyond_edges(rig, landing), edge[:, None], -1)[:, 0]
     bloom = correction(unknowns, "bloom")
-    overshoot = beyond * rig.camera.fx / rig.projector.fx - bloom[edge] - bloom[-1]
+    spill = samples.spot_px * (_SPILL_AT_EDGES @ correction(unknowns, "spill"))[edge]
+    overshoot = beyond * rig.camera.fx / rig.projector.fx - bloom[edge] - bloom[-1] - spill
     return jnp.where(samples.edge < 0, late, overshoot)
 
 
@@ -169,11 +177,12 @@ def _wall_samples(rig: Rig, wall: Wall, number: int) -> Samples:
     beyond = _beyond_edges(rig, landing, np)[np.arange(len(edge)), edge]
     usable &= np.isfinite(beyond)
     usable &= is_patch | (np.abs(beyond) < _EDGE_REACH * max(rig.projector.width, rig.projector.height))
+    usable &= (edge != 0) | view.shows_first_line
     phase = np.concatenate([patches.phase, np.full(len(view.outline), 0.5)])
     noise = np.concatenate([patches.noise, np.full(len(view.outline), _EDGE_NOISE_PX)])
     weight = np.where(is_patch, 1.0, _EDGE_WEIGHT)
     arrays = (pixels, phase, np.full(len(edge), number), edge, rays @ wall.plane, basis, noise, weight)
-    return Samples(*(array[usable] for array in arrays))
+    return Samples(*(array[usable] for array in (*arrays, np.full(len(edge), view.spot_px))))
 
 
 def _beyond_edges(rig: Rig, pixels: Numbers, xp: ModuleType = jnp) -> Numbers:

@@ -15,7 +15,7 @@ from esl_jax.calib.report import Report
 from esl_jax.calib.walls.finding import Wall, WallView, find_slow_scan, find_wall
 from esl_jax.calib.walls.plane_check import check_fit
 from esl_jax.calib.walls.plane_fit import Fit, PlaneProblem
-from esl_jax.calib.walls.plane_model import bends, correction
+from esl_jax.calib.walls.plane_model import ENDS, bends, correction
 from esl_jax.calib.walls.time_curve import clutter_findings, refuse_stalling_curve
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
@@ -108,7 +108,7 @@ def _fit(problem: PlaneProblem, candidates: list[tuple[str, ...]]) -> Fit:
 def _candidates(hold: Sequence[str], boards: bool, free_scale: bool) -> list[tuple[str, ...]]:
     """Sets of corrections, from none to all. A knock turns one device, which takes only three numbers."""
     pose = ("camera", "projector", *(["scale"] if free_scale else []))
-    timing = (*bends(8), *(["ends"] if boards else []))
+    timing = (*bends(8), *(ENDS if boards else ()))
     choices: dict[str, list[tuple[str, ...]]] = {
         "pose": [(), ("camera",), ("projector",), pose],
         "lens": [(), ("lens",)],
@@ -153,7 +153,7 @@ def _changes(old: Rig, new: Rig, fit: Fit, hold: Sequence[str]) -> list[str]:
             "projector pixels, and a new distortion"
         )
     if "bend 2" in fit.groups:
-        largest = np.abs(correction(fit.unknowns, "ends", *bends(8))).max()
+        largest = np.abs(correction(fit.unknowns, *ENDS, *bends(8))).max()
         changed["timing"] = f"the time curve's terms changed by up to {largest:.2%} of the sweep"
     unchanged = {
         part: "held, as asked" if part in hold else "kept, since the scans ask for no change"

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,23 @@ class ChartInputs(WallInputs):
         return [
             find_chart(self._rig, item.name, self._still_sweeps(item, uncorrected), item.mask)
             for item in self._inputs
+        ]
+
+    def matching_clock(self, timing: Timing, given: dict[str, Any]) -> tuple[Timing, list[str]]:
+        """`timing` with its lead and latency measured again, and sentences about that.
+
+        They place a sweep whose first lines are not seen, so they must be those of the response's reference.
+        """
+        words = {"lead_us": "The spot's lead", "trigger_latency_us": "The trigger's latency"}
+        old = {key: getattr(timing, key) for key in words if getattr(timing, key) is not None}
+        try:
+            measured = self.measure_timing(given)[0] if old else timing
+        except EslError:  # the chart does not show the whole sweep
+            return timing, []
+        new = {key: value for key in old if (value := getattr(measured, key)) not in (None, old[key])}
+        return dataclasses.replace(timing, **new), [
+            f"{words[key]} goes from {old[key]:.0f} to {value:.0f} us, to match the correction."
+            for key, value in new.items()
         ]
 
     def _still_sweeps(self, item: Input, timing: Timing) -> list[CuedSweep]:

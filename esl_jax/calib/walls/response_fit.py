@@ -140,8 +140,8 @@ def _halves(chart: Chart, shapes: dict[str, Shape]) -> list[Tiles]:
         seen = np.isfinite(values).all(0)
         count = np.bincount(tile[seen], minlength=len(first))
         known[scan] = count >= _TILE_PX**2 / 2
-        means = np.column_stack([np.bincount(tile[seen], each[seen], len(first)) for each in values])
-        means /= np.maximum(count, 1)[:, None]
+        sums = np.column_stack([np.bincount(tile[seen], each[seen], len(first)) for each in values])
+        means = sums / np.maximum(count, 1)[:, None]
         for rows in (known[scan] & (half == n) for n in (0, 1)):
             # Each scan has a surface of its own, which takes up the errors of its limits.
             table[scan, rows] = means[rows] - smooth[rows] @ np.linalg.lstsq(smooth[rows], means[rows])[0]

@@ -15,7 +15,7 @@ from esl_jax.calib.report import Report
 from esl_jax.calib.walls.finding import Wall, WallView, find_slow_scan, find_wall
 from esl_jax.calib.walls.plane_check import check_fit
 from esl_jax.calib.walls.plane_fit import Fit, PlaneProblem
-from esl_jax.calib.walls.plane_model import DEGREE, bends, correction, flipped
+from esl_jax.calib.walls.plane_model import DEGREE, ENDS, bends, correction, flipped
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
 from esl_jax.rigs.document import scan_directions
@@ -98,7 +98,8 @@ def clutter_findings(walls: Sequence[Wall]) -> list[str]:
 
 
 def _fit_curve(problem: PlaneProblem) -> Fit:
-    choices = [("twist",), ("twist", "ends")] if _ends_are_seen(problem) else [("twist",)]
+    # The outline shows the offset well, but a slope looks much like the bloom of a wide spot.
+    choices = [("twist", *ENDS[:count]) for count in (range(3) if _ends_are_seen(problem) else [0])]
     candidates = [(*others, *bends(degree)) for others in choices for degree in _DEGREES]
     problem.discount(problem.fit(candidates[-1]))
     return problem.simplest(candidates)
@@ -147,10 +148,11 @@ def _ends(problem: PlaneProblem, fit: Fit) -> str:
     held = "Offset and slope: held, so that the sweep runs from the first line to the last"
     if not _ends_are_seen(problem):
         return f"{held}. A plane cannot tell them from its own pose."
-    free = fit if "ends" in fit.groups else problem.fit((*fit.groups, "ends"), fit)
-    offset, slope = correction(free.unknowns, "ends")
+    free = fit if "offset" in fit.groups else problem.fit((*fit.groups, *ENDS), fit)
+    offset, slope = correction(free.unknowns, *ENDS)
     witness = "the board" if problem.has_boards else "the light's outline"
     seen = f"By {witness} it runs from {offset - slope:.2%} to {1 + offset + slope:.2%} of the raster"
     if free is fit:
-        return f"Offset and slope: fitted, since the sweep does not end with the raster. {seen}."
+        fitted = "fitted" if "slope" in fit.groups else "the offset is fitted"
+        return f"Offset and slope: {fitted}, since the sweep does not end with the raster. {seen}."
     return f"{held}. {seen}, which is too close to overrule that."

@@ -25,7 +25,7 @@ from esl_jax.errors import EslError
 @click.option("--board", type=SIZE, help=BOARD_HELP)
 @click.option("--square", type=LENGTH, help="The side of a square, such as 24mm. It sets the scale of depth.")
 @click.option("--projector", type=SIZE, help="The projector's pixels. [live: the screen's]")
-@click.option("--step", type=click.IntRange(1), help="Projector pixels a code. [default: 1; simulator: 16]")
+@click.option("--step", type=click.IntRange(1), help="Projector pixels a code. [default: 1; simulator: 32]")
 @click.option(
     "--lens",
     "lens_file",

@@ -28,8 +28,12 @@ def command(walls: WallFlags, out: Path, overwrite: bool, timing: dict[str, Any]
         raise EslError("This step needs no knowledge of the pattern. Leave out --board and --square.")
     rig, _ = walls.load("chart")
     inputs = ChartInputs(rig, walls.inputs, walls.regions, None, walls.reader)
-    rig, report = calibrate_response(rig, inputs.charts(dataclasses.replace(rig.timing, **timing)))
-    save_rig(rig, out, overwrite)
+    new, report = calibrate_response(rig, inputs.charts(dataclasses.replace(rig.timing, **timing)))
+    if new is not rig:
+        clock, findings = inputs.matching_clock(new.timing, timing)
+        new = dataclasses.replace(new, timing=clock)
+        report = dataclasses.replace(report, findings=(*report.findings, *findings))
+    save_rig(new, out, overwrite)
     show_report(report, out)
 
 
