@@ -27,13 +27,13 @@ PUBLIC = {
     "pixel_grid postprocess project projector_depth projector_phase projector_time_map rectification "
     "rectified_depth rectify_camera_map rectify_projector_map sample_time_map solve transfer triangulate "
     "unproject",
-    ".device": "Scanner Source Sweep Sync SyncStatus find_sweeps open_source scan",
+    ".device": "Scanner Source Sweep Sync SyncStatus find_sweeps open_source reflectance scan",
     ".evaluate": "Score make_lookup roughness score",
     ".export": "CompiledSolver export_solver load_solver",
     ".formats": "RawWriter Recording TimedScan depth_picture find_time_maps load_time_map open_events "
     "read_scans write_ply",
-    ".simulate": "Box Motion PhysicalSensor Plane Rendering SCENES Sensor SimulatedScan Sphere make_scene render "
-    "simulate_scans",
+    ".simulate": "Box Mesh Motion PhysicalSensor Plane Rendering SCENES Sensor SimulatedScan Sphere "
+    "make_scene render simulate_scans",
 }
 
 

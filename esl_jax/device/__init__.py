@@ -8,6 +8,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "device.live.loop": ["Scanner", "scan"],
         "device.sources.base": ["Source"],
         "device.sources.opening": ["open_source"],
+        "device.sync.response.grey": ["reflectance"],
         "device.sync.sweep": ["Sweep"],
         "device.sync": ["Sync", "SyncStatus", "find_sweeps"],
     },

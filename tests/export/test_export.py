@@ -187,11 +187,21 @@ def test_a_version_1_file_runs_and_can_be_rebuilt(esl, tmp_path):
     esl("export", "--rebuild", FIXTURE, "--out", tmp_path / "new.esl")
     new = load_solver(tmp_path / "new.esl")
     assert new.rig_document == old.rig_document and new.options == old.options
+    assert msgpack.unpackb((tmp_path / "new.esl").read_bytes())["version"] == 1
 
     rig = small_rig(camera=type(RIG.camera)(48, 36, 42.0, 42.0, 24.0, 18.0))
     wall = next(simulate_scans(rig, make_scene("wall", rig))).time_map()
     for solver in (old, new):
         assert np.nanmedian(solver(wall).depth) == pytest.approx(1.0, abs=0.003)
+
+
+def test_a_version_2_file_brings_its_response_and_keeps_it_when_rebuilt(esl, tmp_path):
+    fixture = FIXTURE.with_name("solver_v2.esl")
+    esl("export", "--rebuild", fixture, "--out", tmp_path / "new.esl")
+    for path in (fixture, tmp_path / "new.esl"):
+        timing = load_solver(path).timing
+        assert msgpack.unpackb(path.read_bytes())["version"] == 2
+        assert (timing.lead_us, timing.response[0].delay_us) == (120.5, (-39.5, -9.25, 24, 39))
 
 
 @pytest.mark.parametrize(

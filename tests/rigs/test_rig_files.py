@@ -13,11 +13,14 @@ from hypothesis import strategies as st
 from sample_rigs import full_rig
 
 from esl_jax import EslError, EslWarning, Lens, Raster, Timing, demo_rig, load_rig, save_rig
+from esl_jax.core.timing import DelayCurve
 from esl_jax.rigs.document import rig_from_document, rig_to_document
 from esl_jax.rigs.files import load_lens
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "rig_v1.yaml"
+FIXTURE_2 = FIXTURE.with_name("rig_v2.yaml")
 TEXT = FIXTURE.read_text()
+NEITHER = {"lead_us": None, "response": ()}
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=120)
 
 
@@ -58,6 +61,38 @@ def test_version_1_still_opens():
     assert (rig.raster.slow_axis, rig.raster.slow_reversed, rig.raster.fast_reversed) == ("y", True, False)
     assert rig.raster.time_curve.tolist() == [0.001, -0.002, 0.003]
     assert rig.timing == Timing(59.94, 12950.5, 310.0, "falling")
+
+
+def test_version_2_still_opens_and_is_written_only_when_needed(tmp_path):
+    rig = load_rig(FIXTURE_2)
+    assert_same(dataclasses.replace(rig, timing=load_rig(FIXTURE).timing), load_rig(FIXTURE))
+    off, repeat, count = rig.timing.response
+    assert (rig.timing.lead_us, repeat.cue, count.at) == (120.5, "repeat_us", (0, 1, 2))
+    assert off == DelayCurve("off_us", (270, 380, 1060, 2000), (-39.5, -9.25, 24, 39))
+    for changes, version in (({}, 2), ({"lead_us": None}, 2), ({"response": ()}, 2), (NEITHER, 1)):
+        timing = dataclasses.replace(rig.timing, **changes)
+        save_rig(dataclasses.replace(rig, timing=timing), tmp_path / "rig.yaml", overwrite=True)
+        assert load_rig(tmp_path / "rig.yaml").timing == timing
+        saved = yaml.safe_load((tmp_path / "rig.yaml").read_text())
+        assert saved["version"] == version
+    first = yaml.safe_load(TEXT)
+    assert saved.keys() == first.keys() and saved["timing"].keys() == first["timing"].keys()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("off_us:", "of_us:", "response.of_us` is not a known key"),
+        ("[270.0, 380.0, 1060.0, 2000.0]", "[270,0, 380,0]", "off_us.at` needs two or more rising"),
+        ("-9.25", "-9,25", "off_us.delay_us` holds 5 values and needs 4"),
+        ("24.0", "24000", "Give microseconds"),
+        ("repeats:", "off_us:", "given twice"),
+        ("120.5", "120500", "lead_us` is 120500"),
+    ],
+)
+def test_a_damaged_response_is_refused(load_text, old, new, message):
+    with pytest.raises(EslError, match=message):
+        load_text(FIXTURE_2.read_text().replace(old, new))
 
 
 def test_demo_rig():

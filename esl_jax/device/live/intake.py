@@ -71,6 +71,7 @@ class Intake:
                     self.ended = True
                 elif len(chunk.events) or len(chunk.triggers):
                     self._take(chunk)
+            self.sync.tell_faults()
         except Exception as error:
             self.error = error
         finally:
@@ -81,6 +82,7 @@ class Intake:
             tap(chunk)
         if self._source.restarts != self._restarts:
             self._restarts = self._source.restarts
+            self.sync.tell_faults()
             faulty_scans = self.faulty_scans
             self.sync = Sync(self._source.width, self._source.height, self._timing)
             self._earlier_faulty_scans = faulty_scans
@@ -95,6 +97,7 @@ class Intake:
             self._skipping = lag_s > (_CAUGHT_UP_S if self._skipping else most_lag_s)
         if self._skipping:
             self._resumed_us = self._last_us
+            self.sync.excuse(self._last_us)
         else:
             sweeps = self.sync.push(chunk)
             self._deliver(was_locked, sweeps)

@@ -45,6 +45,8 @@ class SyncReport:
         elif period_us is not None:
             periods_us = periods_us[np.abs(periods_us - period_us) < 100]  # not across a restart
             period_us = float(periods_us.mean()) if len(periods_us) else period_us
+        if period_us and status.clock_step_us and status.rate_hz:  # single starts beat against its steps
+            period_us = 1e6 / status.rate_hz
         return {
             "scans": len(number),
             "dark_periods": int(number[-1] - number[0]) + 1 - len(number),

@@ -236,6 +236,8 @@ class Sync:
                 self._from_us = until_us
                 self._backlog.drop_before(until_us)
                 return self._search(ended)
+            if survey and self._step_us:
+                survey = _without_beat(survey, light.period_us, self._step_us)
         wait_us = 3 * self._nominal_us
         if survey:
             held = (until_us - self._from_us) / survey.period_us
@@ -290,6 +292,14 @@ class Sync:
             triggers_per_scan=tracker.trigger.per_scan,
             trigger_latency_us=tracker.trigger.latency_us,
         )
+
+
+def _without_beat(survey: Survey, period_us: float, step_us: float) -> Survey:
+    """Edges beat against a coarse clock's steps. A slip that this explains yields to the pixels' period."""
+    slip_us = (survey.period_us - period_us) * (survey.scans - 1)
+    if abs(slip_us) > step_us / 2:
+        return survey
+    return dataclasses.replace(survey.later(slip_us / 2), period_us=period_us)
 
 
 def _tolerance_us(survey: Survey) -> float:

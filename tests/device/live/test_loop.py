@@ -128,6 +128,18 @@ def test_latency_counts_from_the_sweeps_end_and_leaves_out_held_scans(roomy, mon
     assert abs(scans[-1].unix_time_s - time.time()) < 100
 
 
+@pytest.mark.filterwarnings("ignore::esl_jax.errors.EslWarning")
+def test_faulty_scans_are_counted_across_a_restart(roomy):
+    def script(source):
+        for number, chunk in enumerate(itertools.islice(periods(), 26)):
+            source.restarts = int(number >= 13)
+            rows = (chunk.events.y >= 100) & (chunk.events.y < 132)
+            yield Chunk(chunk.events[~rows]) if number in (10, 23) else Chunk(chunk.events)
+
+    scanner = Scanner(Scripted(script), phase_step())
+    assert len(list(scanner)) >= 25 and scanner.stats["faulty_scans"] == 2
+
+
 def test_it_resumes_after_darkness_and_after_a_restart(roomy):
     states = []
 

@@ -43,7 +43,7 @@ class Inspector:
         """Begin anew, with the tracker at its first sweep."""
         pulses, self._sound, self._silent = tracker.trigger.pulses, None, 0
         self._texture = Texture(tracker.survey.grain.jitter_us, step_us, 0.0)
-        self._rhythm = pulses and Rhythm(pulses, tracker.survey.first.t_us, tracker.start_us)
+        self._rhythm = Rhythm(pulses, tracker.survey.first.t_us, tracker.start_us) if pulses else None
         # Pulses before the first sweep's own may have come before the stream, or the projector, began.
         self._judged_us = max(tracker.start_us - (tracker.trigger.latency_us or 0) - REACH_US, 0)
 

@@ -75,7 +75,8 @@ def find_bands(
     seen, due = now.exact, sound.exact.copy()
     for from_phase, until_phase in holes:
         due[:, int(from_phase * _BINS) : int(until_phase * _BINS) + 1] = 0
-    unexplained, bands, lost, changed, tries = due.copy(), [], 0, 0, 0
+    unexplained, lost, changed, tries = due.copy(), 0, 0, 0
+    bands: list[Band] = []
     while len(bands) < _MOST_BANDS and tries < _MOST_TRIES and (box := _emptiest(seen, unexplained)):
         if _is_cut_out(seen, due, *box) and not _may_be_drawn(now, sound, texture, *box):
             lit = np.flatnonzero(due[box].sum(1) >= 3) + box[0].start
@@ -108,8 +109,8 @@ def _emptiest(seen: Counts, due: Counts) -> tuple[slice, slice] | None:
     in_run = run == missed.argmax()
     rows, bins = np.nonzero(in_run & (due >= min(due[in_run].max(), 2)))
     inner = slice(bins[0] + 1, bins[-1]) if bins[-1] - bins[0] > 1 else slice(bins[0], bins[-1] + 1)
-    band = _dark_about(seen[:, inner].any(1), rows[0])
-    return band, _dark_about(seen[band].any(0), inner.start)
+    band = _dark_about(np.asarray(seen[:, inner].any(1)), rows[0])
+    return band, _dark_about(np.asarray(seen[band].any(0)), inner.start)
 
 
 def _dark_about(lit: NDArray[np.bool_], index: int) -> slice:

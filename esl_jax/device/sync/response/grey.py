@@ -31,7 +31,10 @@ def reflectance(sweeps: Sweep | Iterable[Sweep]) -> NDArray[np.float32] | None:
         after_us = sweep.cues.get("off_us", sweep.cues.get("repeat_us"))
         if after_us is not None:
             after_us = after_us.reshape(sweep.height, sweep.width)
-            lit, speed = sweep.lit() & (after_us != UNSEEN), WINDOW_US / after_us.astype(np.float32)
+            lit, speed = (
+                sweep.lit() & (after_us != UNSEEN),
+                np.float32(WINDOW_US) / after_us.astype(np.float32),
+            )
             speed = speed if "off_us" in sweep.cues else local_mean(speed, lit)
             total, count = total + np.where(lit, speed, np.float32(0)), count + lit
     if not count.any():

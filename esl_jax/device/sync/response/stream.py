@@ -77,8 +77,8 @@ class Sync(stream.Sync):
             self._doubts.warn(
                 "response",
                 f"The rig's response needs {kind}, and hardly a pixel gives any. Such scans are not "
-                "corrected, so paint may show as relief. Use the biases of the calibration, or run "
-                "`esl calibrate response` with these.",
+                "corrected, so paint may show as relief. Move nearer, use the biases of the calibration, or "
+                "run `esl calibrate response` with these.",
             )
         return without_delay(sweep, self._response) if self._response and not lacking else sweep
 
