@@ -86,14 +86,15 @@ def _simulator(scene: str, rig: Any, trigger: bool, speed: float) -> Source:
     """Rendering is slower than the laser, so a few scans are rendered first and then repeated."""
     from esl_jax.rigs.document import rig_from_document
     from esl_jax.rigs.files import demo_rig
-    from esl_jax.simulate import make_scene, simulate_scans
+    from esl_jax.simulate import PhysicalSensor, make_scene, simulate_scans
+    from esl_jax.simulate.sweeps import true_period_us
 
     if rig is None:
         rig = demo_rig()
     elif hasattr(rig, "rig_document"):
         rig = rig_from_document(rig.rig_document, "The solver's rig")
-    shapes = make_scene(scene or "still-life", rig)
-    scans = simulate_scans(rig, shapes, _SIMULATED_SCANS + 1, triggers_per_scan=int(trigger))
+    shapes, sensor = make_scene(scene or "still-life", rig), PhysicalSensor.gen3()
+    scans = simulate_scans(rig, shapes, _SIMULATED_SCANS + 1, sensor=sensor, triggers_per_scan=int(trigger))
     chunks = [scan.chunk for scan in scans][1:]  # only the first is not one period long
-    endless = cycle(lambda: chunks, _SIMULATED_SCANS * 1e6 / rig.timing.rate_hz)
+    endless = cycle(lambda: chunks, _SIMULATED_SCANS * true_period_us(rig, sensor))
     return Replay(endless, rig.camera.width, rig.camera.height, "the simulator", speed)
