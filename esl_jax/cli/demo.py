@@ -32,17 +32,17 @@ def command(out: Path, overwrite: bool, save: set[str], options: dict[str, Any])
 
     from esl_jax.batch.sharding import solve_all
     from esl_jax.device.sync import find_sweeps
-    from esl_jax.evaluate.metrics import score
+    from esl_jax.evaluate.metrics import scan_noise, score
     from esl_jax.formats.results.writer import ResultWriter, Stamp
     from esl_jax.rigs.files import demo_rig, describe_rig
-    from esl_jax.simulate import make_scene, simulate_scans
+    from esl_jax.simulate import PhysicalSensor, make_scene, simulate_scans
     from esl_jax.solvers import make_solver
 
     folder = OutputFolder(out, overwrite or (out / DEMO_NOTE).is_file())
     rig = demo_rig()
     click.echo(f"Rig demo: {describe_rig(rig)}", err=True)
-    click.echo(f"Simulating {_SCANS} scans of a still life, with a noisy sensor. No hardware is used.")
-    simulated = list(simulate_scans(rig, make_scene(_SCENE, rig), _SCANS))
+    click.echo(f"Simulating {_SCANS} scans of a still life, with a model of a Gen3. No hardware is used.")
+    simulated = list(simulate_scans(rig, make_scene(_SCENE, rig), _SCANS, sensor=PhysicalSensor.gen3()))
     sweeps = find_sweeps((scan.chunk for scan in simulated), rig.camera.width, rig.camera.height, rig.timing)
     maps = [(Stamp(n, sweep.start_us, sweep.sweep_us), sweep.time_map()) for n, sweep in enumerate(sweeps)]
     solve = make_solver(rig, **options)
@@ -59,6 +59,7 @@ def command(out: Path, overwrite: bool, save: set[str], options: dict[str, Any])
         f"Accuracy against the simulated truth: median error {1e3 * accuracy.median_error_m:.2f} mm, "
         f"RMSE {1e3 * accuracy.rmse_m:.1f} mm, fill rate {accuracy.fill_rate:.3f}"
     )
+    click.echo(f"Noise from scan to scan: {1e3 * scan_noise([scan.depth for _, scan in results]):.2f} mm")
     seconds = _median_seconds(lambda: jax.block_until_ready(solve(maps[0][1])))
     speed = f"{1e3 * seconds:.1f} ms a scan, or {1 / seconds:.0f} scans/s"
     click.echo(f"Speed of the solver ({jax.default_backend()}): {speed}")

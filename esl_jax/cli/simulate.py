@@ -1,12 +1,12 @@
 """`esl simulate`: a RAW recording of a made-up scene, with its truth on request."""
 
-import dataclasses
 from pathlib import Path
 
 import click
 
 from esl_jax.cli.flags.rig import RigFlags, rig_options
 from esl_jax.cli.flags.sizes import SIZE
+from esl_jax.errors import EslError
 
 
 @click.command()
@@ -18,7 +18,17 @@ from esl_jax.cli.flags.sizes import SIZE
     help="Also write rig.yaml, sweeps.csv, the exact depth/ and the time_maps/ there.",
 )
 @click.option(
-    "--scene", default="still-life", show_default=True, help="Or wall, chart, slats, floor, room, fan."
+    "--scene",
+    default="still-life",
+    metavar="NAME|FILE",
+    help="One of still-life (the default), wall, chart, slats, floor, room and fan; "
+    "or a depth image (.npy, .npz) or a mesh (.obj, .ply, .stl).",
+)
+@click.option(
+    "--sensor",
+    "preset",
+    type=click.Choice(["gen3", "evk4", "simple"]),
+    help="The pixels of a Gen3 or an EVK4, or plain noise and a spot without width. [default: gen3]",
 )
 @click.option("--distance", type=float, help="To the scene, in metres. [default: the scene's]")
 @click.option("--scans", type=click.IntRange(1), default=8, show_default=True)
@@ -33,44 +43,33 @@ def command(
     out: Path,
     truth: Path | None,
     scene: str,
+    preset: str | None,
     distance: float | None,
-    scans: int,
-    seed: int,
     ideal: bool,
-    triggers: int,
     encoding: str,
     calib: RigFlags,
     camera: tuple[int, int] | None,
     overwrite: bool,
+    **stream: int,
 ) -> None:
     """Record a simulated scene as Prophesee RAW. Without --calib, the rig is the demo's."""
-    from tqdm import tqdm
+    from esl_jax.evaluate.truth_folder import TruthFolder, record_scans
+    from esl_jax.formats.atomic import refuse_existing
+    from esl_jax.formats.events.prophesee.raw_writer import check_raw_size
+    from esl_jax.simulate import Sensor
+    from esl_jax.simulate.physical.sensor import PRESETS
+    from esl_jax.simulate.scene_files import find_scene
 
-    from esl_jax.evaluate.truth_folder import TruthFolder
-    from esl_jax.formats.atomic import atomic_path, refuse_existing
-    from esl_jax.formats.events.prophesee.raw_writer import RawWriter, check_raw_size
-    from esl_jax.simulate import Sensor, make_scene, simulate_scans
-
+    if ideal and preset:
+        raise EslError("--ideal is a sensor of its own. Leave out either it or --sensor.")
     refuse_existing(out, overwrite)
     folder = TruthFolder(truth, overwrite) if truth else None
     rig = calib.load(camera, default="demo")
     check_raw_size(out, rig.camera.width, rig.camera.height)
-    sensor = Sensor.ideal() if ideal else Sensor()
-    if triggers:  # the simulated pulse rises as the laser starts, whatever the rig's own does
-        timing = dataclasses.replace(rig.timing, trigger_latency_us=sensor.latency_us, trigger_edge="rising")
-        rig = dataclasses.replace(rig, timing=timing)
-    shapes = make_scene(scene, rig, distance)
-    stream = simulate_scans(rig, shapes, scans, sensor=sensor, seed=seed, triggers_per_scan=triggers)
-    events = 0
-    with atomic_path(out, overwrite) as partial:
-        with RawWriter(partial, rig.camera.width, rig.camera.height, encoding, overwrite=True) as writer:
-            for scan in tqdm(stream, total=scans, unit="scan", delay=1, leave=False, disable=None):
-                writer.write(scan.chunk)
-                events += len(scan.chunk.events)
-                if folder:
-                    folder.add(scan)
-        if folder:
-            folder.finish(rig)
+    sensor = Sensor.ideal() if ideal else Sensor() if preset == "simple" else PRESETS[preset or "gen3"]()
+    shapes = find_scene(scene, rig, distance)
+    events = record_scans(out, rig, shapes, sensor, folder, encoding=encoding, overwrite=overwrite, **stream)
+    scans = stream["scans"]
     click.echo(f"Wrote {scans} simulated scan{'s' * (scans > 1)}, {events} events, to {out}")
     if truth:
         click.echo(f"Wrote the rig, the sweeps, the exact depth and the time maps to {truth}")

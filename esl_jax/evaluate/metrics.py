@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from esl_jax.errors import EslError
 
 MISSING = ("skip", "zero")
+_MEDIAN_TO_SIGMA = 1.4826  # of the size of Gaussian errors
 
 
 class Score(NamedTuple):
@@ -71,6 +72,20 @@ def median_error(depth: ArrayLike, truth: ArrayLike) -> float:
     error = signed_error(depth, truth)
     error = np.abs(error[np.isfinite(error)])
     return float(np.median(error)) if error.size else np.nan
+
+
+def offset(depth: ArrayLike, truth: ArrayLike) -> float:
+    """The median signed error in metres: how far all depth is shifted. Positive is too far."""
+    error = signed_error(depth, truth)
+    error = error[np.isfinite(error)]
+    return float(np.median(error)) if error.size else np.nan
+
+
+def scan_noise(depths: ArrayLike) -> float:
+    """A typical pixel's standard deviation in metres, over scans (n, height, width) of a still scene."""
+    change = np.diff(_depth_map(depths), axis=0)
+    change = np.abs(change[np.isfinite(change)])
+    return float(np.median(change)) * _MEDIAN_TO_SIGMA / 2**0.5 if change.size else np.nan
 
 
 def within_two_sigma(depth: ArrayLike, truth: ArrayLike, sigma: ArrayLike) -> float:

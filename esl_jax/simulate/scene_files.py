@@ -13,7 +13,7 @@ from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError, require
 from esl_jax.limits import MAX_MESSAGE_BYTES
 from esl_jax.simulate.mesh import Mesh, corners_of
-from esl_jax.simulate.scenes import _Stage
+from esl_jax.simulate.scenes import Stage, make_scene
 from esl_jax.simulate.shapes import Shape
 
 DEPTH_SUFFIXES, MESH_SUFFIXES = (".npy", ".npz"), (".obj", ".ply", ".stl")
@@ -25,6 +25,11 @@ _FILL = 0.8  # of the projector's picture, along the side that the mesh fills fi
 _DEEPEST = 0.5  # of the distance
 _WALL_GAP = 0.1  # of the distance, behind the mesh
 _DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, MemoryError, zipfile.BadZipFile, zlib.error)
+
+
+def find_scene(name: str, rig: Rig, distance_m: float | None = None) -> list[Shape]:
+    """A scene by its name, or from a file if the name has a suffix."""
+    return (load_scene if Path(name).suffix else make_scene)(name, rig, distance_m)
 
 
 def load_scene(path: str | Path, rig: Rig, distance_m: float | None = None) -> list[Shape]:
@@ -111,7 +116,7 @@ def _mesh_scene(path: Path, rig: Rig, distance_m: float) -> list[Shape]:
     view = _FILL * np.abs(np.asarray(rig.R, float).T[:2, :2]) @ [lens.width / lens.fx, lens.height / lens.fy]
     # In units of the distance. The mesh's front is nearer than its centre, where the picture is smaller.
     scale = 1 / max(width / view[0] + depth / 2, height / view[1] + depth / 2, depth / _DEEPEST)
-    stage = _Stage(rig, distance_m)
+    stage = Stage(rig, distance_m)
     return [
         Mesh(
             vertices=(vertices - (low + high) / 2) * scale * distance_m, faces=faces, centre=stage.at(0, 0, 0)

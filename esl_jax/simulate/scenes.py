@@ -13,7 +13,7 @@ _FLOOR_GLOSS = 0.02
 _GREYS = np.array([0.05, 0.1, 0.2, 0.4, 0.8])
 
 
-class _Stage:
+class Stage:
     """Places shapes in units of the scene's distance, from the centre of the lit area at that distance."""
 
     def __init__(self, rig: Rig, distance_m: float) -> None:
@@ -45,11 +45,11 @@ class _Stage:
         return Box(centre=self.at(*at), size=(x, y, z), rotation=rotation, motion=motion)
 
 
-def _wall(stage: _Stage) -> list[Shape]:
+def _wall(stage: Stage) -> list[Shape]:
     return [stage.plane((0, 0, 0))]
 
 
-def _chart(stage: _Stage) -> list[Shape]:
+def _chart(stage: Stage) -> list[Shape]:
     """A wall in squares of five greys."""
 
     def albedo(points: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def _chart(stage: _Stage) -> list[Shape]:
     return [Plane(centre=stage.at(0, 0, 0), albedo=albedo)]
 
 
-def _still_life(stage: _Stage) -> list[Shape]:
+def _still_life(stage: Stage) -> list[Shape]:
     """A snowman, an arch and stairs on a table before a wall."""
     table = 0.2
     stairs = [stage.box((0.1, table - 0.02 * i, -0.14 + 0.05 * i), (0.11, 0.04 * i, 0.05)) for i in (1, 2, 3)]
@@ -76,7 +76,7 @@ def _still_life(stage: _Stage) -> list[Shape]:
     ]
 
 
-def _slats(stage: _Stage) -> list[Shape]:
+def _slats(stage: Stage) -> list[Shape]:
     """Upright, level and slanted slats, two to five camera pixels wide, before a wall."""
     upright = [
         stage.box((-0.14 + 0.055 * i, -0.15, 0), (width * stage.pixel, 0.26, 0.002))
@@ -89,12 +89,12 @@ def _slats(stage: _Stage) -> list[Shape]:
     return [stage.plane((0, 0, 0.25)), *upright, *level]
 
 
-def _floor(stage: _Stage) -> list[Shape]:
+def _floor(stage: Stage) -> list[Shape]:
     """A floor that the camera sees at 5 to 25 degrees, and a far wall."""
     return [stage.floor(0.18), stage.plane((0, 0, 1.0))]
 
 
-def _room(stage: _Stage) -> list[Shape]:
+def _room(stage: Stage) -> list[Shape]:
     """A corner with a table, a cupboard and a ball."""
     legs = [stage.box((x, 0.22, -0.12), (0.014, 0.16, 0.014)) for x in (-0.13, 0.03)]
     return [
@@ -108,7 +108,7 @@ def _room(stage: _Stage) -> list[Shape]:
     ]
 
 
-def _fan(stage: _Stage) -> list[Shape]:
+def _fan(stage: Stage) -> list[Shape]:
     """Three blades at ten turns a second."""
     motion = Motion(spin=(0, 0, 20 * np.pi), pivot=stage.at(0, 0, 0))
     blades = [
@@ -119,7 +119,7 @@ def _fan(stage: _Stage) -> list[Shape]:
     return [stage.plane((0, 0, 0.3)), stage.sphere((0, 0, 0), 0.03), stand, *blades]
 
 
-_SCENES: dict[str, tuple[Callable[[_Stage], list[Shape]], float]] = {
+_SCENES: dict[str, tuple[Callable[[Stage], list[Shape]], float]] = {
     "still-life": (_still_life, 0.7),
     "wall": (_wall, 1.0),
     "chart": (_chart, 0.7),
@@ -138,4 +138,4 @@ def make_scene(name: str, rig: Rig, distance_m: float | None = None) -> list[Sha
     if distance_m is not None and not 0 < distance_m < np.inf:
         raise EslError(f"A scene cannot stand at {distance_m} m. Give a positive distance.")
     build, usual_distance_m = _SCENES[name]
-    return build(_Stage(rig, distance_m or usual_distance_m))
+    return build(Stage(rig, distance_m or usual_distance_m))

@@ -32,6 +32,31 @@ def test_the_recording_agrees_with_its_truth(simulate, tmp_path):
     np.testing.assert_allclose(time_map[y, x], (t - sweeps[1, 1]) / sweeps[1, 2], atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("sensor", "rate_hz", "off_events"), [([], 60.15, False), (["--sensor", "evk4"], 60.29, True)]
+)
+def test_the_physical_sensor_is_the_default_and_its_rig_is_true(
+    simulate, tmp_path, sensor, rate_hz, off_events
+):
+    simulate("a.raw", "--truth", tmp_path / "truth", "--triggers", 1, *sensor)
+    events, triggers = read(tmp_path / "a.raw")
+    starts_us = np.loadtxt(tmp_path / "truth/sweeps.csv", delimiter=",", skiprows=1)[:, 1]
+    timing = load_rig(tmp_path / "truth/rig.yaml").timing
+    assert 1e6 / np.diff(starts_us)[0] == pytest.approx(rate_hz, abs=0.002)
+    assert any(not on for *_, on in events) == off_events
+    assert triggers[0][0] + timing.trigger_latency_us == pytest.approx(starts_us[0], abs=0.5)
+    assert timing.lead_us > 100
+
+
+def test_a_depth_image_is_a_scene(simulate, tmp_path):
+    depth = np.tile(np.linspace(0.8, 1.0, 320), (240, 1))
+    np.save(tmp_path / "ramp.npy", depth)
+    simulate("a.raw", "--truth", tmp_path / "truth", "--scene", tmp_path / "ramp.npy", "--sensor", "simple")
+    seen = np.load(tmp_path / "truth/depth/depth_00000.npy")
+    assert np.isfinite(seen).sum() > 10_000 and np.nanmax(np.abs(seen - depth)) < 1e-4
+    assert "either" in simulate("b.raw", "--ideal", "--sensor", "gen3", status=2).stderr
+
+
 def test_the_seed_decides_the_events_and_the_encoding_does_not(simulate, tmp_path):
     for name, flags in {"a": [], "b": ["--encoding", "evt3"], "c": ["--seed", 1]}.items():
         simulate(name, *flags)

@@ -263,9 +263,9 @@ def test_missing_and_extra_pulses_and_another_input():
     rng, pulses = np.random.default_rng(1), overfilled().triggers
     extra = Triggers(rng.integers(0, 500_000, 40), np.ones(40, bool), np.arange(40, dtype=np.uint8) % 2)
     pulses = Triggers.concatenate([pulses[np.arange(len(pulses)) // 2 % 4 != 0], extra])
-    status = check(
-        dataclasses.replace(overfilled(), triggers=pulses[np.argsort(pulses.t_us)]), BOTH, within_us=3
-    )
+    spoilt = dataclasses.replace(overfilled(), triggers=pulses[np.argsort(pulses.t_us)])
+    with pytest.warns(EslWarning, match="pulse"):
+        status = check(spoilt, BOTH, within_us=3)
     assert (status.trigger, status.triggers_per_scan) == ("locked", 1)
 
 

@@ -15,14 +15,11 @@ from esl_jax.device.sync.light.edges import Edge
 from esl_jax.device.sync.light.pixels import MAD_TO_SIGMA, Grain, Grid, Pixels, Times, middle
 
 _BANDS = 16  # along the laser's line
-_BEFORE, _ONSET_BINS, _ALL_BINS = (
-    30,
-    70,
-    340,
-)  # bins before the expected onset; all for its time; for the lead
+_BEFORE = 30  # bins before the expected onset
+_ONSET_BINS, _ALL_BINS = 70, 340  # to time the onset, and to measure the lead
 _SHORTEST_BIN = 1 / 1300  # of the sweep
 _LEAST_PEAK = 1.15  # times the highest rate behind the burst
-_LEAST_EXCESS_PX = 0.4  # a narrower burst is lost in the jitter
+_LEAST_EXCESS_PX = 0.75  # a first line that runs along a column of pixels feigns up to half a pixel
 _NARROW_PX = 2.0  # in a narrower one, no pixel has a neighbour
 _MOST_GRADIENT = 0.7  # of the usual time from a pixel to the next; content changes the rate, but not that
 _AGREEMENT = 0.2  # bands whose excess spreads by less than this share may vote others out

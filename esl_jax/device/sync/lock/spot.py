@@ -10,10 +10,8 @@ from esl_jax.device.sync.light.survey import Survey
 
 _MEMORY = 16  # bursts that the lead is averaged over
 _SCANS_AT_LOCK = 6
-_STRAGGLERS_PX, _STRAGGLERS_US = (
-    3,
-    1500.0,
-)  # how far outside the burst, and how long after, its rim still fires
+# How far outside the burst, and how long after it, its rim still fires.
+_STRAGGLERS_PX, _STRAGGLERS_US = 3, 1500.0
 # The rest of the scene is brighter or darker than the first lines. On both pixel models tried, its median
 # pixel's lead differs from theirs by this share of the lead, as a standard deviation.
 _SCENE_SHARE = 0.06
