@@ -8,14 +8,20 @@ UNDISTORT = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
 
 def rays(lens, pixels, R=None):
     points = np.asarray(pixels, float).reshape(-1, 1, 2)
-    found = UNDISTORT(points, lens.matrix, lens.distortion, R=R, P=None, criteria=(3, 100, 1e-12))[:, 0]
+    undistort = cv2.fisheye.undistortPoints if lens.model == "equidistant" else UNDISTORT
+    found = undistort(points, lens.matrix, lens.distortion, R=R, P=None, criteria=(3, 100, 1e-12))[:, 0]
     return np.column_stack([found, np.ones(len(found))])
+
+
+def project(lens, points):
+    function = cv2.fisheye.projectPoints if lens.model == "equidistant" else cv2.projectPoints
+    points = np.ascontiguousarray(points, float).reshape(-1, 1, 3)
+    return function(points, np.zeros(3), np.zeros(3), lens.matrix, lens.distortion)[0][:, 0]
 
 
 def transfer(rig, pixels, depth):
     points = rays(rig.camera, pixels) * np.reshape(depth, (-1, 1))
-    lens = rig.projector
-    return cv2.projectPoints(points, cv2.Rodrigues(rig.R)[0], rig.T, lens.matrix, lens.distortion)[0][:, 0]
+    return project(rig.projector, points @ rig.R.T + rig.T)
 
 
 def phase(rig, pixels, depth):

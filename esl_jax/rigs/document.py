@@ -8,16 +8,18 @@ import numpy as np
 from esl_jax.core.geometry.rig import Lens, Raster, Rig
 from esl_jax.core.timing import Response, Timing
 from esl_jax.errors import EslError
+from esl_jax.optics import COUNTS, RADTAN, Optics
 from esl_jax.rigs.checks import checked_lens, checked_rig, checked_rotation, checked_size
 from esl_jax.rigs.fields import Fields
 from esl_jax.rigs.response import read_response, response_document
 from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
 
 FORMAT = "esl-jax rig"
-VERSION = 2  # adds `timing.lead_us` and `response`
+VERSION = 2  # adds `timing.lead_us`, `response`, and lenses other than the one of five coefficients
 _POSE_DIRECTIONS = ("camera-to-projector", "projector-to-camera")
 _CLOCK = ("rate_hz", "sweep_us", "trigger_latency_us", "trigger_edge", "lead_us")
 _MOST_LEAD_US = 5000.0
+_OTHER_LENSES = " For 8, 12 or 14 coefficients set `version: 2`; for a fisheye, `model: equidistant`."
 _INTRINSICS = ("fx", "fy", "cx", "cy")
 
 
@@ -31,11 +33,13 @@ def rig_to_document(rig: Rig) -> dict[str, Any]:
     if timing["lead_us"] is None:
         del timing["lead_us"]
     response = {"response": response_document(rig.timing.response)} if rig.timing.response else {}
+    camera, projector = Optics.of(rig.camera), Optics.of(rig.projector)
+    plain = camera.is_plumb_bob and projector.is_plumb_bob and not response and "lead_us" not in timing
     return {
         "format": FORMAT,
-        "version": VERSION if response or "lead_us" in timing else 1,
-        "camera": _lens_document(rig.camera),
-        "projector": _lens_document(rig.projector),
+        "version": 1 if plain else VERSION,
+        "camera": camera.intrinsics(),
+        "projector": projector.intrinsics(),
         "pose": {
             "direction": _POSE_DIRECTIONS[0],
             "unit": "m",
@@ -116,17 +120,16 @@ def _plain(numbers: Any) -> Any:
     return np.asarray(numbers, np.float64).tolist()
 
 
-def _lens_document(lens: Lens) -> dict[str, Any]:
-    numbers = {key: _plain(getattr(lens, key)) for key in (*_INTRINSICS, "distortion")}
-    return {"width": int(lens.width), "height": int(lens.height), **numbers}
-
-
 def _read_lens(document: Fields, device: str) -> Lens:
     fields = document.section(device)
-    fields.allow_only("width", "height", *_INTRINSICS, "distortion")
+    fields.allow_only("width", "height", *_INTRINSICS, "distortion", "model")
     size = checked_size(fields.number("width"), fields.number("height"), device, fields.file)
     fx, fy, cx, cy = map(fields.number, _INTRINSICS)
-    return checked_lens(Lens(*size, fx, fy, cx, cy, fields.numbers("distortion", 5)), device, fields.file)
+    model = fields.choice("model", COUNTS, RADTAN)
+    # Version 1 has five, and more than that are then the halves of numbers with decimal commas.
+    counts = (5,) if model == RADTAN and document.number("version") == 1 else COUNTS[model]
+    distortion = fields.numbers("distortion", *counts, remark=_OTHER_LENSES if counts == (5,) else "")
+    return checked_lens(Lens(*size, fx, fy, cx, cy, distortion, model), device, fields.file)
 
 
 def _read_raster(fields: Fields) -> Raster:

@@ -57,7 +57,7 @@ class Fields:
     def optional_number(self, key: str) -> float | None:
         return self.number(key) if key in self else None
 
-    def numbers(self, key: str, *counts: int) -> np.ndarray:
+    def numbers(self, key: str, *counts: int, remark: str = "") -> np.ndarray:
         """A list, a list of rows or OpenCV's matrix, flat in row order. It has one of `counts` entries."""
         value = self._value(key)
         if isinstance(value, dict):
@@ -71,7 +71,8 @@ class Fields:
             raise self.error(
                 key,
                 f"holds {len(items)} values and needs {' or '.join(map(str, counts))}. "
-                "Write [1.5, 2.5, ...], with decimal points (not decimal commas) and commas between numbers.",
+                "Write [1.5, 2.5, ...], with decimal points (not decimal commas) and commas between numbers."
+                + remark,
             )
         return np.array([self._number(key, item) for item in items], np.float64)
 

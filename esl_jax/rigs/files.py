@@ -26,7 +26,8 @@ from esl_jax.rigs.text import read_fields
 _REMARKS = {
     "camera": "pixels; pixel centres are whole numbers",
     "projector": "its image as calibrated",
-    "distortion": "OpenCV's k1, k2, p1, p2, k3",
+    "distortion": "in OpenCV's order",
+    "model": "that of cv2.fisheye; without this key, that of cv2.projectPoints",
     "direction": "X_projector = R @ X_camera + T",
     "unit": f"of T: {', '.join(METRES_PER_UNIT)}",
     "raster": f"in the projector's image: {', '.join(SCAN_DIRECTIONS)}",

@@ -7,6 +7,7 @@ import yaml
 
 from esl_jax.core.geometry.rig import Lens
 from esl_jax.formats.atomic import write_atomically
+from esl_jax.optics import Optics
 
 
 def save_lens(lens: Lens, path: Path, overwrite: bool = False) -> None:
@@ -15,7 +16,7 @@ def save_lens(lens: Lens, path: Path, overwrite: bool = False) -> None:
         "image_height": lens.height,
         "camera_name": "esl",
         "camera_matrix": _matrix(lens.matrix),
-        "distortion_model": "plumb_bob",
+        "distortion_model": Optics.of(lens).ros_model,
         "distortion_coefficients": _matrix(np.asarray(lens.distortion, float)[None]),
         "rectification_matrix": _matrix(np.eye(3)),
         "projection_matrix": _matrix(lens.matrix @ np.eye(3, 4)),

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from esl_jax.core.geometry.rig import Lens, Rig
+from esl_jax.optics import Optics
 from esl_jax.simulate.shapes import Shape
 
 _CAMERA_CENTRE = np.zeros(3)
@@ -136,11 +136,11 @@ def _candidates(
     rig: Rig, shape: Shape, rays: np.ndarray, start_s: float, sweep_s: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rays that may see the shape lit, and the time at which they would."""
-    index = np.arange(len(rays))
+    index = np.flatnonzero(np.isfinite(rays[:, 2]))
     if shape.motion is None:
-        return index, np.full(len(rays), start_s)
+        return index, np.full(len(index), start_s)
     # Time depends on depth and depth on time: iterate from the depth of the shape's centre.
-    z = np.full(len(rays), max(shape.centre[2] + shape.motion.velocity[2] * start_s, 0.05))
+    z = np.full(len(index), max(shape.centre[2] + shape.motion.velocity[2] * start_s, 0.05))
     for iteration in range(4):
         t_s = start_s + sweep_s * _laser_phase(rig, _into_projector(rig, rays[index] * z[:, None])[0])
         if iteration < 3:
@@ -150,40 +150,26 @@ def _candidates(
 
 
 def _pixel_rays(lens: Lens) -> np.ndarray:
-    return _cached_rays(
-        lens.width, lens.height, lens.matrix.tobytes(), np.asarray(lens.distortion, float).tobytes()
-    )
+    """Rays (height * width, 3) with z = 1. NaN for a pixel that the lens gives none."""
+    return _cached_rays(Optics.of(lens))
 
 
 @functools.lru_cache(maxsize=4)
-def _cached_rays(width: int, height: int, matrix: bytes, distortion: bytes) -> np.ndarray:
-    """Rays (height * width, 3) with z = 1."""
-    pixels = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).reshape(-1, 2)
-    rays = _undistort(pixels, np.frombuffer(matrix).reshape(3, 3), np.frombuffer(distortion))
-    return np.column_stack([rays, np.ones(len(rays))])
+def _cached_rays(optics: Optics) -> np.ndarray:
+    return optics.rays().reshape(-1, 3)
 
 
 def _undistort(pixels: np.ndarray, matrix: np.ndarray, distortion: np.ndarray) -> np.ndarray:
-    undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # OpenCV 5 merged the two
-    criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-9)
-    return undistort(pixels.astype(float)[:, None], matrix, distortion, R=None, P=None, criteria=criteria)[
-        :, 0
-    ]
+    return Optics.of(Lens.from_matrix(2, 2, matrix, distortion)).rays(pixels)[:, :2]
 
 
 def _into_projector(rig: Rig, points: np.ndarray, skirt_px: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Projector pixels (n, 2) of points (n, 3), and whether the raster holds them."""
-    lens = rig.projector
+    lens = Optics.of(rig.projector)
     moved = points @ np.asarray(rig.R, float).T + np.asarray(rig.T, float)
-    x, y = (moved[:, :2] / np.maximum(moved[:, 2:], 1e-6)).T
-    k1, k2, p1, p2, k3 = np.asarray(lens.distortion, float)
-    r2 = x**2 + y**2
-    radial = 1 + k1 * r2 + k2 * r2**2 + k3 * r2 * r2 * r2
-    u = float(lens.cx) + float(lens.fx) * (x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x**2))
-    v = float(lens.cy) + float(lens.fy) * (y * radial + p1 * (r2 + 2 * y**2) + 2 * p2 * x * y)
-    # Past the radius at which the polynomial turns back, it would bring far-off points into the raster.
-    turns = [root.real for root in np.roots([7 * k3, 5 * k2, 3 * k1, 1]) if root.imag == 0 and root.real > 0]
-    lit = (moved[:, 2] > 0) & (r2 < min(turns, default=np.inf))
+    lit = np.hypot(moved[:, 0], moved[:, 1]) < lens.reach * moved[:, 2]
+    moved[:, 2] = np.maximum(moved[:, 2], 1e-6)
+    u, v = lens.project(moved).T
     for at, side in ((u, lens.width), (v, lens.height)):
         lit &= (at >= -0.5 - skirt_px) & (at < side - 0.5 + skirt_px)
     return np.column_stack([u, v]), lit

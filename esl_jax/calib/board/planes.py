@@ -11,6 +11,7 @@ import numpy as np
 from esl_jax.calib.board.captures import Capture, CaptureSettings, find_captures
 from esl_jax.calib.board.checkerboard import find_board, why_not_found
 from esl_jax.calib.board.frames import is_image, read_pictures
+from esl_jax.calib.board.lens_fit import board_pose
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError, EslWarning
 
@@ -60,10 +61,9 @@ def board_plane(capture: Capture, camera: Lens, reader: dict[str, Any]) -> Board
             f"{capture.folder} is left out: {why_not_found(frames, board)}.", EslWarning, stacklevel=2
         )
         return None
-    model = camera.matrix, np.asarray(camera.distortion, float)
-    _, rotation, shift = cv2.solvePnP(board.points, seen.corners, *model)
+    rotation, shift = board_pose(camera, board.points, seen.corners).reshape(2, 3)
     normal = cv2.Rodrigues(rotation)[0][:, 2]
-    distance_m = float(normal @ shift.ravel())
+    distance_m = float(normal @ shift)
     # Dark squares fire late, if at all, and would pass for relief.
     smooth = cv2.GaussianBlur(seen.frame, (0, 0), 1.0)
     pale = smooth > cv2.GaussianBlur(seen.frame, (0, 0), board.spacing_px(seen.corners))

@@ -11,12 +11,17 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from esl_jax.calib.board.lens_fit import board_pose, fit_lens, project_board
+from esl_jax.calib.board.lens_fit import (
+    board_pose,
+    fit_lens,
+    fitted_terms,
+    lens_numbers,
+    project_board,
+    with_numbers,
+)
 from esl_jax.calib.board.views import BoardView
 from esl_jax.core.geometry.rig import Lens, Raster, Rig
 
-# The unknowns: the camera's lens (9), the projector's (9), its pose (6), then each board's pose (6).
-_SHARED = 24
 _STEPS = 30
 _OUTLIER_SIGMAS = 3.0
 
@@ -43,13 +48,15 @@ def fit_stereo(
 
 
 def adjust(rig: Rig, views: Sequence[BoardView], keep_camera: bool) -> Rig:
-    """Levenberg-Marquardt from a rig that is nearly right. A k3 of zero stays zero."""
+    """Levenberg-Marquardt from a rig that is nearly right. High terms of zero stay zero.
+
+    The unknowns are the camera's lens, the projector's, its pose (6), then each board's pose (6).
+    """
     poses = [board_pose(rig.camera, view.points, view.camera_px) for view in views]
     between = [cv2.Rodrigues(rig.R)[0].ravel(), rig.T]
-    unknowns = np.concatenate([_numbers(rig.camera), _numbers(rig.projector), *between, *poses])
-    free = np.ones(len(unknowns), bool)
-    free[[8, 17]] = unknowns[[8, 17]] != 0
-    free[:9] &= not keep_camera
+    unknowns = np.concatenate([lens_numbers(rig.camera), lens_numbers(rig.projector), *between, *poses])
+    lenses = fitted_terms(rig.camera) & (not keep_camera), fitted_terms(rig.projector)
+    free = np.concatenate([*lenses, np.ones(6 + 6 * len(views), bool)])
     residuals, slopes = _linearise(rig, unknowns, views)
     damping = 1e-6
     for _ in range(_STEPS):
@@ -73,35 +80,37 @@ def reproject(rig: Rig, view: BoardView) -> tuple[np.ndarray, np.ndarray]:
     pose = board_pose(rig.camera, view.points, view.camera_px)
     for _ in range(5):
         residuals, slopes = _view_terms(rig, view, pose)
-        pose = pose - np.linalg.lstsq(slopes[..., _SHARED:].reshape(-1, 6), residuals.ravel())[0]
+        pose = pose - np.linalg.lstsq(slopes[..., -6:].reshape(-1, 6), residuals.ravel())[0]
     return pose, _view_terms(rig, view, pose)[0]
 
 
 def _view_terms(rig: Rig, view: BoardView, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Residuals (n, 2, 2), and their slopes (n, 2, 2, 30) in the shared unknowns and the board's pose."""
+    """Residuals (n, 2, 2), and their slopes (n, 2, 2, m) in the shared unknowns and the board's pose."""
     rotation, shift, *parts = cv2.composeRT(pose[:3], pose[3:], cv2.Rodrigues(rig.R)[0].ravel(), rig.T)
     chain = np.block([parts[:4], parts[4:]])  # the composed pose, in the board's pose and then the rig's
     seen, by_camera = project_board(rig.camera, view.points, pose)
     lit, by_projector = project_board(rig.projector, view.points, np.concatenate([rotation, shift]).ravel())
-    slopes = np.zeros((len(seen), 2, 2, _SHARED + 6))
-    slopes[:, 0, :, :9], slopes[:, 0, :, _SHARED:] = by_camera[..., 6:], by_camera[..., :6]
-    slopes[:, 1, :, 9:18] = by_projector[..., 6:]
-    slopes[:, 1, :, 18:] = by_projector[..., :6] @ np.roll(chain, 6, axis=1)
+    camera_end, projector_end, shared = _ends(rig)
+    slopes = np.zeros((len(seen), 2, 2, shared + 6))
+    slopes[:, 0, :, :camera_end], slopes[:, 0, :, shared:] = by_camera[..., 6:], by_camera[..., :6]
+    slopes[:, 1, :, camera_end:projector_end] = by_projector[..., 6:]
+    slopes[:, 1, :, projector_end:] = by_projector[..., :6] @ np.roll(chain, 6, axis=1)
     return np.stack([seen - view.camera_px, lit - view.projector_px], axis=1), slopes
 
 
 def _linearise(rig: Rig, unknowns: np.ndarray, views: Sequence[BoardView]) -> tuple[np.ndarray, np.ndarray]:
     """Independent residuals (corners, 2, 2) of all views, and their slopes (corners, 2, 2, unknowns)."""
     rig, all_residuals, all_slopes = _rig(rig, unknowns), [], []
+    shared = _ends(rig)[2]
     for index, view in enumerate(views):
-        own = slice(_SHARED + 6 * index, _SHARED + 6 * index + 6)
+        own = slice(shared + 6 * index, shared + 6 * index + 6)
         residuals, slopes = _view_terms(rig, view, unknowns[own])
         along_board = slopes[..., -3:] @ cv2.Rodrigues(unknowns[own][:3])[0][:, :2]
         carry = along_board[:, 1] @ np.linalg.inv(along_board[:, 0])  # projector pixels a camera pixel
         residuals[:, 1] -= (carry @ residuals[:, 0, :, None])[..., 0]
         slopes[:, 1] -= carry @ slopes[:, 0]
         spread = np.zeros((*residuals.shape, len(unknowns)))
-        spread[..., :_SHARED], spread[..., own] = slopes[..., :_SHARED], slopes[..., _SHARED:]
+        spread[..., :shared], spread[..., own] = slopes[..., :shared], slopes[..., shared:]
         all_residuals.append(residuals)
         all_slopes.append(spread)
     return np.concatenate(all_residuals), np.concatenate(all_slopes)
@@ -114,16 +123,17 @@ def _weights(residuals: np.ndarray) -> np.ndarray:
     return 1 / np.hypot(noise, lengths / _OUTLIER_SIGMAS)
 
 
-def _numbers(lens: Lens) -> np.ndarray:
-    return np.array([lens.fx, lens.fy, lens.cx, lens.cy, *lens.distortion], float)
-
-
-def _lens(like: Lens, numbers: np.ndarray) -> Lens:
-    fx, fy, cx, cy = numbers[:4].tolist()
-    return Lens(like.width, like.height, fx, fy, cx, cy, numbers[4:].copy())
+def _ends(rig: Rig) -> list[int]:
+    """Where the camera's lens, the projector's and its pose end among the unknowns."""
+    return np.cumsum([4 + len(rig.camera.distortion), 4 + len(rig.projector.distortion), 6]).tolist()
 
 
 def _rig(like: Rig, unknowns: np.ndarray) -> Rig:
-    camera, projector = _lens(like.camera, unknowns[:9]), _lens(like.projector, unknowns[9:18])
-    rotation, shift = cv2.Rodrigues(unknowns[18:21])[0], unknowns[21:_SHARED].copy()
-    return dataclasses.replace(like, camera=camera, projector=projector, R=rotation, T=shift)
+    camera, projector, pose, _ = np.split(unknowns, _ends(like))
+    return dataclasses.replace(
+        like,
+        camera=with_numbers(like.camera, camera),
+        projector=with_numbers(like.projector, projector),
+        R=cv2.Rodrigues(pose[:3])[0],
+        T=pose[3:].copy(),
+    )

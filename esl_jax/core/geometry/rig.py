@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from esl_jax.core.timing import Timing
+from esl_jax.optics import RADTAN, check_model
 
 Number = Any  # a float, or a NumPy or JAX scalar
 Numbers = Any  # a NumPy or JAX array
@@ -20,7 +21,12 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Lens:
-    """OpenCV's pinhole model with radial-tangential distortion. Pixel centres are whole numbers."""
+    """A camera's or a projector's lens, as OpenCV describes it. Pixel centres are whole numbers.
+
+    The model "radtan" is that of `cv2.projectPoints`. Its `distortion` is the first 5, 8, 12 or 14 of
+    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, tau_x, tau_y. The model "equidistant" is that of
+    `cv2.fisheye`, with k1, k2, k3, k4.
+    """
 
     width: int = field(metadata=_STATIC)
     height: int = field(metadata=_STATIC)
@@ -28,7 +34,11 @@ class Lens:
     fy: Number
     cx: Number
     cy: Number
-    distortion: Numbers = field(default_factory=lambda: np.zeros(5))  # (5,) k1, k2, p1, p2, k3
+    distortion: Numbers = field(default_factory=lambda: np.zeros(5))
+    model: str = field(default=RADTAN, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        check_model(self.model)  # JAX builds pytrees from placeholders, so coefficients are counted in use
 
     @property
     def matrix(self) -> np.ndarray:
@@ -36,10 +46,14 @@ class Lens:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], dtype=np.float64)
 
     @classmethod
-    def from_matrix(cls, width: int, height: int, matrix: Numbers, distortion: Numbers) -> "Lens":
-        """Build a lens from OpenCV's (3, 3) camera matrix and (5,) distortion."""
+    def from_matrix(
+        cls, width: int, height: int, matrix: Numbers, distortion: Numbers, model: str = RADTAN
+    ) -> "Lens":
+        """Build a lens from OpenCV's (3, 3) camera matrix and distortion coefficients."""
         (fx, _, cx), (_, fy, cy), _ = np.asarray(matrix, np.float64).tolist()
-        return cls(int(width), int(height), fx, fy, cx, cy, np.asarray(distortion, np.float64).reshape(5))
+        coefficients = np.asarray(distortion, np.float64).ravel()
+        check_model(model, len(coefficients))
+        return cls(int(width), int(height), fx, fy, cx, cy, coefficients, model)
 
 
 @jax.tree_util.register_dataclass

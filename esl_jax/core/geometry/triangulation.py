@@ -19,6 +19,7 @@ from esl_jax.core.geometry.rig import Rig
 
 _LARGEST_PARALLAX = 5.0  # the baseline over the depth; it keeps the lens's polynomial finite
 _LARGEST_LAST_STEP = 5e-3  # of the sweep; Newton's method leaves about its square
+_WIDE_LENS_STEPS = 1  # further Newton steps for the other lens models, which bend more
 _RASTER_MARGIN = 0.005  # of the projector's longer side: noise and calibration error blur the border
 _LATEST_PHASE, _EARLIEST_PHASE = 1.035, -0.01  # second firings and jitter carry events past the sweep's ends
 
@@ -62,6 +63,9 @@ def intersect(rig: Rig, rays: Rays, phase: Array) -> tuple[Array, Array]:
     ideal_slope = _away_from_zero(_fraction_slope(rig, pace_x, pace_y))
     vanishing = pixel_to_fraction(rig, lens.fx * rays.x + lens.cx, lens.fy * rays.y + lens.cy)
     q = bounded((target - vanishing) / ideal_slope)
+    for _ in range(0 if len(lens.distortion) == 5 else _WIDE_LENS_STEPS):
+        fraction, slope, _ = jax.jvp(fraction_at, (q,), (jnp.ones_like(q),), has_aux=True)
+        q = bounded(q - (fraction - target) / _away_from_zero(slope))
     fraction, slope, _ = jax.jvp(fraction_at, (q,), (jnp.ones_like(q),), has_aux=True)
     # The second step keeps the first one's slope, which has hardly changed.
     slope = _away_from_zero(slope)
