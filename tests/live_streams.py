@@ -11,7 +11,7 @@ from esl_jax.device.live.loop import Step
 from esl_jax.device.sources.base import Source
 from esl_jax.device.sources.replay import cycle
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
-from esl_jax.formats.results.stream import END, TimedScan, encode_header, encode_scan
+from esl_jax.formats.results.stream import END, StreamEncoder, TimedScan
 from esl_jax.simulate import make_scene, simulate_scans
 
 RIG = small_rig()
@@ -83,7 +83,8 @@ def random_scan(number, shape=(5, 7)):
 
 
 def stream_bytes(scans):
-    return encode_header(scans[0].intrinsics) + b"".join(map(encode_scan, scans)) + END
+    encoder = StreamEncoder(scans[0].intrinsics, scans[0].setup)
+    return encoder.header + b"".join(map(encoder.encode, scans)) + END
 
 
 def assert_same_scans(found, expected):

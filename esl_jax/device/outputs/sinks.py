@@ -15,7 +15,7 @@ from esl_jax.device.handoff import Handoff
 from esl_jax.errors import EslError
 from esl_jax.formats.address import format_address, is_address, listen, parse_address
 from esl_jax.formats.atomic import refuse_existing
-from esl_jax.formats.results.stream import END, TimedScan, encode_header, encode_scan
+from esl_jax.formats.results.stream import END, StreamEncoder, TimedScan
 
 _SCANS_FOR_A_DISK = 60  # rides out a second's pause
 _SCANS_FOR_A_READER = 4  # a slow one gets recent scans, not old ones
@@ -48,18 +48,22 @@ def check_target(target: str, overwrite: bool) -> None:
 
 
 def open_sink(
-    target: str, intrinsics: dict[str, Any], overwrite: bool = False, lossless: bool = False
+    target: str,
+    intrinsics: dict[str, Any],
+    overwrite: bool = False,
+    lossless: bool = False,
+    setup: dict[str, Any] | None = None,
 ) -> Sink:
     """A path, "-" or "tcp://HOST:PORT". With `lossless`, a file or a pipe is waited for."""
     check_target(target, overwrite)
-    header = encode_header(intrinsics)
+    encoder = StreamEncoder(intrinsics, setup)
     if is_address(target):
-        return _Server(target, header)
+        return _Server(target, encoder)
     if target == "-":
-        return _Writer("Standard output", os.fdopen(os.dup(1), "wb", buffering=0), header, lossless)
+        return _Writer("Standard output", os.fdopen(os.dup(1), "wb", buffering=0), encoder, lossless)
     try:
         Path(target).parent.mkdir(parents=True, exist_ok=True)
-        return _Writer(target, Path(target).open("wb", buffering=0), header, lossless)
+        return _Writer(target, Path(target).open("wb", buffering=0), encoder, lossless)
     except OSError as error:
         raise EslError(f"{target} cannot be written: {error.strerror}. Choose another path.") from error
 
@@ -67,7 +71,7 @@ def open_sink(
 class _Writer:
     """One stream into one unbuffered file, which it owns."""
 
-    def __init__(self, name: str, file: io.RawIOBase, header: bytes, lossless: bool = False) -> None:
+    def __init__(self, name: str, file: io.RawIOBase, encoder: StreamEncoder, lossless: bool = False) -> None:
         self.name, self._file = name, file
         self._on_disk = not isinstance(file, socket.SocketIO) and stat.S_ISREG(
             os.fstat(file.fileno()).st_mode
@@ -77,7 +81,7 @@ class _Writer:
         )
         self._error: OSError | None = None
         self._written = 0
-        self.thread = threading.Thread(target=self._run, args=(header,), name="stream", daemon=True)
+        self.thread = threading.Thread(target=self._run, args=(encoder,), name="stream", daemon=True)
         self.thread.start()
 
     @property
@@ -102,12 +106,12 @@ class _Writer:
                 f"It holds {self._written} whole scans. Free some space, or write to another disk."
             ) from self._error
 
-    def _run(self, header: bytes) -> None:
+    def _run(self, encoder: StreamEncoder) -> None:
         synced_s = time.monotonic()
         try:
-            self._write(header)
+            self._write(encoder.header)
             while (scan := self.scans.get()) is not None:
-                self._write(encode_scan(scan))
+                self._write(encoder.encode(scan))
                 self._written += 1
                 if self._on_disk and time.monotonic() - synced_s > _SYNC_S:
                     os.fsync(self._file.fileno())
@@ -130,8 +134,8 @@ class _Writer:
 class _Server:
     """Each client gets a whole stream, from the moment at which it connects."""
 
-    def __init__(self, address: str, header: bytes) -> None:
-        self._listener, self._header = listen(address), header
+    def __init__(self, address: str, encoder: StreamEncoder) -> None:
+        self._listener, self._encoder = listen(address), encoder
         self._listener.setblocking(False)
         self.name = format_address("tcp", *self._listener.getsockname()[:2])
         self._clients: dict[_Writer, socket.socket] = {}
@@ -167,7 +171,7 @@ class _Server:
                     continue
                 connection.setblocking(True)
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._clients[_Writer(self.name, connection.makefile("wb", 0), self._header)] = connection
+                self._clients[_Writer(self.name, connection.makefile("wb", 0), self._encoder)] = connection
 
     def _dismiss(self, client: _Writer) -> None:
         self._dropped_before += client.dropped

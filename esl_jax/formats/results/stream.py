@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import math
 import os
 import socket
@@ -20,12 +21,15 @@ from numpy.typing import NDArray
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.formats.address import is_address, parse_address
 from esl_jax.limits import MAX_MESSAGE_BYTES, MAX_SENSOR_SIDE
+from esl_jax.optics import Optics
 
-FORMAT, VERSION = "esl-scan-stream", 1
+FORMAT = "esl-scan-stream"
+VERSION = 2  # adds lenses other than the one of five coefficients
 END = msgpack.packb({"type": "end"})
 _ARRAYS = ("valid", "filled", "depth", "sigma")
 _NUMBERS = ("number", "t_us", "sweep_us", "unix_time_s", "latency_ms")
-_DAMAGE = (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException)
+_REST = "crc32_rest"
+_DAMAGE = (ValueError, TypeError, KeyError, OverflowError, RecursionError, msgpack.UnpackException)
 _BLOCK_BYTES = 1 << 20
 
 
@@ -42,22 +46,43 @@ class TimedScan:
     sweep_us: float
     unix_time_s: float  # the sweep's start on the host's clock
     latency_ms: float  # from the sweep's end to its depth
-    intrinsics: dict[str, Any]  # width, height, fx, fy, cx, cy, distortion, as in OpenCV
+    intrinsics: dict[str, Any]  # width, height, fx, fy, cx, cy, distortion, as in OpenCV; a fisheye's model
+    reflectance: NDArray[np.float32] | None = None  # from 0 to 1, NaN where unknown; None if not measured
+    setup: dict[str, Any] | None = None  # what made it: esl_jax (the version), rig, options
 
 
-def encode_header(intrinsics: dict[str, Any]) -> bytes:
-    return msgpack.packb({"format": FORMAT, "version": VERSION, "intrinsics": _checked(intrinsics)})
+class StreamEncoder:
+    """Send `header`, then any number of encoded scans, then END."""
+
+    def __init__(self, intrinsics: dict[str, Any], setup: dict[str, Any] | None = None) -> None:
+        lens = _checked(intrinsics)
+        # The lowest version that holds the lens, so that earlier releases open the stream if they can use it.
+        header = {"format": FORMAT, "version": 1 if lens.is_plumb_bob else 2, "intrinsics": lens.intrinsics()}
+        if setup is not None:
+            header["setup"] = json.dumps(setup)  # as text, since readers limit the length of lists
+        self._header_crc = _crc_of_rest(header, 0)
+        self.header: bytes = msgpack.packb(header | {_REST: self._header_crc})
+
+    def encode(self, scan: TimedScan) -> bytes:
+        """Only pixels with depth are stored: the laser lights about a quarter of the image."""
+        index = np.flatnonzero(scan.valid)
+        arrays = [np.packbits(scan.valid), np.packbits(scan.filled.take(index))]
+        arrays += [image.take(index).astype("<f4", copy=False) for image in (scan.depth, scan.sigma)]
+        message: dict[str, Any] = {"type": "scan", "number": int(scan.number), "t_us": int(scan.t_us)}
+        message |= {name: float(getattr(scan, name)) for name in _NUMBERS[2:]}
+        message |= {name: array.data for name, array in zip(_ARRAYS, arrays, strict=True)}
+        if scan.reflectance is not None:
+            message["reflectance"] = scan.reflectance.take(index).astype("<f2").tobytes()
+        message["crc32"] = _crc_of_arrays(message)
+        return msgpack.packb(message | {_REST: _crc_of_rest(message, self._header_crc)})
 
 
-def encode_scan(scan: TimedScan) -> bytes:
-    """Only pixels with depth are stored: the laser lights about a quarter of the image."""
-    index = np.flatnonzero(scan.valid)
-    arrays = [np.packbits(scan.valid), np.packbits(scan.filled.take(index))]
-    arrays += [image.take(index).astype("<f4", copy=False) for image in (scan.depth, scan.sigma)]
-    message: dict[str, Any] = {"type": "scan", "number": int(scan.number), "t_us": int(scan.t_us)}
-    message |= {name: float(getattr(scan, name)) for name in _NUMBERS[2:]}
-    message |= {name: array.data for name, array in zip(_ARRAYS, arrays, strict=True)}
-    return msgpack.packb(message | {"crc32": _checksum(message)})
+def is_scan_stream(path: Path) -> bool:
+    """By its first bytes alone."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(64)[1:].startswith(msgpack.packb("format") + msgpack.packb(FORMAT))
 
 
 def read_scans(source: str | os.PathLike[str] | io.BufferedIOBase) -> Iterator[TimedScan]:
@@ -71,27 +96,30 @@ def read_scans(source: str | os.PathLike[str] | io.BufferedIOBase) -> Iterator[T
         unpacker = msgpack.Unpacker(
             max_buffer_size=MAX_MESSAGE_BYTES, max_array_len=64, max_map_len=64, max_ext_len=0
         )
-        intrinsics, count, ended, block = None, 0, False, b""
+        decoder, count, ended, block = None, 0, False, b""
         try:
             for block in blocks:
                 unpacker.feed(block)
                 for message in unpacker:
-                    if intrinsics is None or "format" in message:  # streams may be joined end to end
-                        intrinsics, ended = _decode_header(message, name), False
+                    if decoder is None or "format" in message:  # streams may be joined end to end
+                        decoder, ended = _Decoder(message, name), False
                     elif not (ended := message["type"] == "end"):
-                        yield _decode_scan(message, intrinsics)
+                        yield decoder.decode(message)
                         count += 1
-        except EslError:
+        except _NewerStreamError:
             raise
         except _DAMAGE as error:
             # After a power failure, a file system may give zeros for what it had not yet written.
-            if intrinsics is not None and not (block.endswith(b"\0") and _only_zeros(unpacker, blocks)):
+            if decoder is not None and not (block.endswith(b"\0") and _only_zeros(unpacker, blocks)):
                 raise EslError(
                     f"{name} is damaged after {count} whole scans, which are sound. Copy or record it again."
                 ) from error
             ended = False
-    if intrinsics is None:
-        raise EslError(f"{name} is empty or not a scan stream. Give one that `esl scan --out` wrote.")
+    if decoder is None:
+        raise EslError(
+            f"{name} is empty, damaged at its start, or not a scan stream. "
+            "Give one that `esl scan --out` wrote."
+        )
     if not ended:
         warnings.warn(f"{name} was cut off after {count} whole scans.", EslWarning, stacklevel=2)
 
@@ -132,63 +160,84 @@ def _only_zeros(unpacker: msgpack.Unpacker, blocks: Iterator[bytes]) -> bool:
     return not any(block.strip(b"\0") for block in blocks)
 
 
-def _checksum(message: dict[str, Any]) -> int:
+def _crc_of_arrays(message: dict[str, Any]) -> int:
     crc = 0
     for name in _ARRAYS:
         crc = zlib.crc32(message[name], crc)
     return crc
 
 
-def _checked(intrinsics: dict[str, Any]) -> dict[str, Any]:
-    size = {name: int(intrinsics[name]) for name in ("width", "height")}
-    lens = {name: float(intrinsics[name]) for name in ("fx", "fy", "cx", "cy")}
-    distortion = [float(value) for value in intrinsics["distortion"]]
+def _crc_of_rest(message: dict[str, Any], start: int) -> int:
+    """Of every other key and value. A scan's starts from its header's, so that it covers the header too."""
+    rest = {key: value for key, value in message.items() if key not in (*_ARRAYS, _REST)}
+    return zlib.crc32(msgpack.packb(rest), start)
+
+
+def _checked(intrinsics: dict[str, Any]) -> Optics:
+    if not isinstance(intrinsics, dict):
+        raise ValueError("no intrinsics")
+    lens = Optics.of(intrinsics)
     if not (
-        all(0 < side <= MAX_SENSOR_SIDE for side in size.values())
-        and all(map(math.isfinite, [*lens.values(), *distortion]))
-        and min(lens["fx"], lens["fy"]) > 0
-        and len(distortion) == 5
+        all(0 < side <= MAX_SENSOR_SIDE for side in (lens.width, lens.height))
+        and all(map(math.isfinite, [lens.fx, lens.fy, lens.cx, lens.cy, *lens.distortion]))
+        and min(lens.fx, lens.fy) > 0
     ):
         raise ValueError(f"unusable intrinsics {intrinsics}")
-    return size | lens | {"distortion": distortion}
+    return lens
 
 
-def _decode_header(message: Any, name: str) -> dict[str, Any]:
-    if message["format"] != FORMAT or message["version"] < 1:
-        raise ValueError("another format")
-    if message["version"] > VERSION:
-        raise EslError(
-            f"{name} is a scan stream of version {message['version']}, and this release reads up to "
-            f"{VERSION}. Upgrade esl-jax."
+class _NewerStreamError(EslError):
+    pass
+
+
+class _Decoder:
+    """Of the scans that follow one header. Damage raises one of _DAMAGE."""
+
+    def __init__(self, header: Any, name: str) -> None:
+        if header["format"] != FORMAT or header["version"] < 1:
+            raise ValueError("another format")
+        if header["version"] > VERSION:
+            raise _NewerStreamError(
+                f"{name} is a scan stream of version {header['version']}, and this release reads up to "
+                f"{VERSION}. Upgrade esl-jax."
+            )
+        # The first release wrote only the arrays' checksum.
+        self._header_crc, self._covered = _crc_of_rest(header, 0), _REST in header
+        if self._covered and header[_REST] != self._header_crc:
+            raise ValueError("wrong checksum")
+        self._intrinsics = _checked(header["intrinsics"]).intrinsics()
+        self._shape = self._intrinsics["height"], self._intrinsics["width"]
+        self._setup = dict(json.loads(header["setup"])) if "setup" in header else None
+
+    def decode(self, message: dict[str, Any]) -> TimedScan:
+        if message["type"] != "scan" or message["crc32"] != _crc_of_arrays(message):
+            raise ValueError("wrong type or checksum")
+        if (self._covered or _REST in message) and message[_REST] != _crc_of_rest(message, self._header_crc):
+            raise ValueError("wrong checksum")
+        valid = _bits(message["valid"], math.prod(self._shape)).reshape(self._shape)
+        index = np.flatnonzero(valid)
+        filled = np.zeros(self._shape, bool)
+        filled.reshape(-1)[index] = _bits(message["filled"], len(index))
+
+        def image(name: str, stored: str) -> NDArray[np.float32]:
+            values = np.full(self._shape, np.nan, np.float32)
+            values.reshape(-1)[index] = np.frombuffer(message[name], stored).reshape(len(index))
+            return values
+
+        return TimedScan(
+            depth=image("depth", "<f4"),
+            sigma=image("sigma", "<f4"),
+            valid=valid,
+            filled=filled,
+            number=int(message["number"]),
+            t_us=int(message["t_us"]),
+            sweep_us=float(message["sweep_us"]),
+            unix_time_s=float(message["unix_time_s"]),
+            latency_ms=float(message["latency_ms"]),
+            intrinsics=self._intrinsics,
+            reflectance=image("reflectance", "<f2") if "reflectance" in message else None,
+            setup=self._setup,
         )
-    return _checked(message["intrinsics"])
-
-
-def _decode_scan(message: dict[str, Any], intrinsics: dict[str, Any]) -> TimedScan:
-    shape = intrinsics["height"], intrinsics["width"]
-    if message["type"] != "scan" or message["crc32"] != _checksum(message):
-        raise ValueError("wrong type or checksum")
-    valid = _bits(message["valid"], shape[0] * shape[1])
-    index = np.flatnonzero(valid)
-    filled = np.zeros(shape, bool)
-    filled.reshape(-1)[index] = _bits(message["filled"], len(index))
-    depth, sigma = np.full(shape, np.nan, np.float32), np.full(shape, np.nan, np.float32)
-    for image, name in ((depth, "depth"), (sigma, "sigma")):
-        image.reshape(-1)[index] = np.frombuffer(message[name], "<f4").reshape(len(index))
-    number, t_us = (int(message[name]) for name in _NUMBERS[:2])
-    sweep_us, unix_time_s, latency_ms = (float(message[name]) for name in _NUMBERS[2:])
-    return TimedScan(
-        depth,
-        sigma,
-        valid.reshape(shape),
-        filled,
-        number,
-        t_us,
-        sweep_us,
-        unix_time_s,
-        latency_ms,
-        intrinsics,
-    )
 
 
 def _bits(packed: bytes, count: int) -> NDArray[np.bool_]:

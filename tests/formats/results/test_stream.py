@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import io
 import os
 import struct
@@ -17,13 +18,14 @@ from live_streams import assert_same_scans, random_scan, stream_bytes
 
 from esl_jax import EslError, EslWarning
 from esl_jax.formats.address import parse_address
-from esl_jax.formats.results.stream import END, encode_header, encode_scan, read_scans
+from esl_jax.formats.results.stream import END, StreamEncoder, read_scans
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "scans_v1.msgpack"
 SCANS = [random_scan(number) for number in range(3)]
 WHOLE = stream_bytes(SCANS)
-HEADER = encode_header(SCANS[0].intrinsics)
-ENDS = np.cumsum([len(HEADER), *(len(encode_scan(scan)) for scan in SCANS)])[1:]
+ENCODER = StreamEncoder(SCANS[0].intrinsics)
+HEADER = ENCODER.header
+ENDS = np.cumsum([len(HEADER), *(len(ENCODER.encode(scan)) for scan in SCANS)])[1:]
 seeded = settings(
     derandomize=True, deadline=None, database=None, max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150))
 )
@@ -55,6 +57,10 @@ def test_the_bytes_are_as_documented():
     assert lit == np.flatnonzero(SCANS[0].valid).tolist()
     assert list(struct.unpack(f"<{len(lit)}f", message["depth"])) == SCANS[0].depth.ravel()[lit].tolist()
     assert message["crc32"] == zlib.crc32(b"".join(message[k] for k in ("valid", "filled", "depth", "sigma")))
+    first = header.pop("crc32_rest")
+    assert first == zlib.crc32(msgpack.packb(header))
+    rest = {k: v for k, v in message.items() if k not in ("valid", "filled", "depth", "sigma", "crc32_rest")}
+    assert message["crc32_rest"] == zlib.crc32(msgpack.packb(rest), first)
 
 
 @seeded
@@ -74,11 +80,52 @@ def test_a_cut_anywhere_gives_the_whole_scans_and_a_warning(zeros):
 
 @seeded
 @given(st.integers(0, len(WHOLE) - 1), st.binary(min_size=1, max_size=6), st.integers(0, 6))
-def test_corruption_gives_true_depth_or_our_error(at, junk, removed):
-    truths = [scan.depth[scan.valid].tolist() for scan in SCANS]
+def test_corruption_gives_true_scans_or_our_error(at, junk, removed):
     with warnings.catch_warnings(action="ignore", category=EslWarning), contextlib.suppress(EslError):
         for scan in read_scans(io.BytesIO(WHOLE[:at] + junk + WHOLE[at + removed :])):
-            assert scan.depth[scan.valid].tolist() in truths
+            assert_same_scans([scan], [SCANS[scan.number]])
+
+
+def described(scan):
+    """With all that a stream can hold."""
+    grey = np.where(scan.valid, np.float32(0.25), np.float32(np.nan))
+    setup = {"esl_jax": "1.0", "rig": {"curve": [0.5] * 70}, "options": {"window": 7}}
+    return dataclasses.replace(scan, reflectance=grey, setup=setup)
+
+
+def test_no_flipped_bit_goes_unnoticed():
+    scans = [dataclasses.replace(described(random_scan(0, (2, 3))), setup={"options": {"window": 7}})]
+    whole = stream_bytes(scans)
+    for bit in range(8 * len(whole)):
+        damaged = bytearray(whole)
+        damaged[bit // 8] ^= 1 << bit % 8
+        found = []
+        with pytest.raises((EslError, EslWarning)):
+            for scan in read_scans(io.BytesIO(damaged)):
+                found.append(scan)
+        assert_same_scans(found, scans[: len(found)])
+
+
+def test_what_is_new_keeps_within_the_first_releases_reader():
+    scans = [described(scan) for scan in SCANS]
+    whole = stream_bytes(scans)
+    assert_same_scans(list(read_scans(io.BytesIO(whole))), scans)
+    limits = {"max_array_len": 64, "max_map_len": 64, "max_ext_len": 0}
+    header, *messages, _ = msgpack.Unpacker(io.BytesIO(whole), **limits)
+    assert header["version"] == 1 and len(header["intrinsics"]["distortion"]) == 5
+    for message in messages:
+        assert "format" not in message
+        arrays = (message[key] for key in ("valid", "filled", "depth", "sigma"))
+        assert message["crc32"] == zlib.crc32(b"".join(arrays))
+
+
+def test_the_version_2_fixture_holds_a_fisheye_and_reflectance():
+    content = FIXTURE.with_name("scans_v2.msgpack").read_bytes()
+    (scan,) = read_scans(io.BytesIO(content))
+    assert (scan.intrinsics["model"], scan.intrinsics["distortion"]) == ("equidistant", [0.1, -0.02, 0, 0])
+    np.testing.assert_equal(scan.depth, [[1.0, np.nan, 0.5]])
+    np.testing.assert_equal(scan.reflectance, [[0.25, np.nan, 1.0]])
+    assert scan.setup["options"] == {"window": 7} and stream_bytes([scan]) == content
 
 
 def test_damage_in_the_middle_is_an_error_after_the_sound_scans():
@@ -96,7 +143,9 @@ def test_joined_streams_read_as_one():
 
 
 def header(**changes):
-    return msgpack.packb(msgpack.unpackb(HEADER) | changes)
+    """Without a checksum, as the first release wrote it."""
+    fields = {key: value for key, value in msgpack.unpackb(HEADER).items() if key != "crc32_rest"}
+    return msgpack.packb(fields | changes)
 
 
 @pytest.mark.parametrize(
@@ -105,12 +154,13 @@ def header(**changes):
         (b"", "not a scan stream"),
         (b"% evt 3.0\n", "not a scan stream"),
         (header(format="other") + END, "not a scan stream"),
-        (header(version=2), "version 2.*Upgrade"),
+        (header(version=3), "version 3.*Upgrade"),
+        (header(intrinsics=SCANS[0].intrinsics | {"model": "omni"}), "not a scan stream"),
         (header(intrinsics=SCANS[0].intrinsics | {"width": 10**9}), "not a scan stream"),
         (HEADER + b"\xdd\xff\xff\xff\xff" + b"a" * 9, "damaged"),
         (HEADER + b"\x91" * 5000, "damaged"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_other_files_are_refused(tmp_path, content, message):
     path = tmp_path / "é x.msgpack"
