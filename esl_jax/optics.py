@@ -6,7 +6,7 @@ The solver has its own copy of the formulas (`core/geometry/lens.py`), so that t
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,7 +60,7 @@ class Optics:
     model: str = RADTAN
 
     @classmethod
-    def of(cls, lens: object) -> Self:
+    def of(cls, lens: object) -> "Optics":
         """From a `Lens`, or from the `intrinsics` of a scan or a solver file."""
         values = lens if isinstance(lens, Mapping) else vars(lens)
         distortion, model = tuple(map(float, values["distortion"])), values.get("model", RADTAN)

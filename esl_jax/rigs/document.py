@@ -10,6 +10,7 @@ from esl_jax.core.timing import Response, Timing
 from esl_jax.errors import EslError
 from esl_jax.optics import COUNTS, RADTAN, Optics
 from esl_jax.rigs.checks import checked_lens, checked_rig, checked_rotation, checked_size
+from esl_jax.rigs.distortion import read_distortion
 from esl_jax.rigs.fields import Fields
 from esl_jax.rigs.response import read_response, response_document
 from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
@@ -19,7 +20,6 @@ VERSION = 2  # adds `timing.lead_us`, `response`, and lenses other than the one 
 _POSE_DIRECTIONS = ("camera-to-projector", "projector-to-camera")
 _CLOCK = ("rate_hz", "sweep_us", "trigger_latency_us", "trigger_edge", "lead_us")
 _MOST_LEAD_US = 5000.0
-_OTHER_LENSES = " For 8, 12 or 14 coefficients set `version: 2`; for a fisheye, `model: equidistant`."
 _INTRINSICS = ("fx", "fy", "cx", "cy")
 
 
@@ -126,9 +126,7 @@ def _read_lens(document: Fields, device: str) -> Lens:
     size = checked_size(fields.number("width"), fields.number("height"), device, fields.file)
     fx, fy, cx, cy = map(fields.number, _INTRINSICS)
     model = fields.choice("model", COUNTS, RADTAN)
-    # Version 1 has five, and more than that are then the halves of numbers with decimal commas.
-    counts = (5,) if model == RADTAN and document.number("version") == 1 else COUNTS[model]
-    distortion = fields.numbers("distortion", *counts, remark=_OTHER_LENSES if counts == (5,) else "")
+    distortion = read_distortion(fields, "distortion", model)
     return checked_lens(Lens(*size, fx, fy, cx, cy, distortion, model), device, fields.file)
 
 

@@ -9,8 +9,9 @@ from typing import Any
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.formats.atomic import write_atomically
+from esl_jax.optics import RADTAN
 from esl_jax.rigs.checks import lens_doubts, warn_of_doubts
-from esl_jax.rigs.dialects import Size, find_dialect, holds_camera_alone, read_camera, read_dialect
+from esl_jax.rigs.dialects import Size, find_dialect, read_camera, read_dialect, with_other_half
 from esl_jax.rigs.document import (
     read_document,
     rig_from_document,
@@ -55,7 +56,7 @@ def load_rig(
     fast_scan: str | None = None,
     invert_pose: bool = False,
 ) -> Rig:
-    """Read a rig file: ours, or one of ESL, X-maps, procam-calibration or Moreno-Taubin.
+    """Read a rig file: ours, or another program's (docs/rig-files.md lists them).
 
     Args:
         path: the file, or "demo" for the demo rig.
@@ -84,10 +85,6 @@ def load_described_rig(
         kind, (rig, unit) = "esl-jax", read_document(fields, unit)
     elif dialect := find_dialect(fields):
         kind, (rig, unit) = dialect.name, read_dialect(fields, dialect, unit, camera_size, projector_size)
-    elif holds_camera_alone(fields):
-        raise EslError(
-            f"{path} describes a camera alone, with no projector. Make a rig file with `esl calibrate`."
-        )
     else:
         raise _unknown_dialect(fields)
     check_size(rig.camera, camera_size, "camera", fields.file)
@@ -95,11 +92,11 @@ def load_described_rig(
     rig = dataclasses.replace(rig, raster=with_scan_directions(rig.raster, slow_scan, fast_scan, fields.file))
     rig = with_inverted_pose(rig) if invert_pose else rig
     warn_of_doubts(rig, fields.file)
-    return rig, f"Rig {path} ({kind} format): {describe_rig(rig, unit)}"
+    return rig, f"Rig {fields.file} ({kind} format): {describe_rig(rig, unit)}"
 
 
 def describe_rig(rig: Rig, unit: str = "m") -> str:
-    camera, projector = (f"{lens.width}x{lens.height}" for lens in (rig.camera, rig.projector))
+    camera, projector = map(describe_lens, (rig.camera, rig.projector))
     slow, fast = scan_directions(rig.raster)
     return (
         f"T in {unit}, baseline {rig.baseline:.4g} m, camera {camera}, projector {projector}, "
@@ -107,11 +104,21 @@ def describe_rig(rig: Rig, unit: str = "m") -> str:
     )
 
 
+def describe_lens(lens: Lens) -> str:
+    """Its size, and its model unless that is the usual one."""
+    count = len(lens.distortion)
+    model = f" ({lens.model})" if lens.model != RADTAN else f" ({count} coefficients)" * (count > 5)
+    return f"{lens.width}x{lens.height}{model}"
+
+
 def load_lens(path: str | os.PathLike[str], *, size: Size | None = None) -> Lens:
-    """The camera of a rig file, or of a file from Kalibr (its `cam0`), ROS, OpenCV or Metavision."""
+    """The camera of a rig file, or the first in a file from Kalibr, ROS, OpenCV, Metavision, DV or DSEC."""
     fields = _open(path)
-    lens = read_document(fields)[0].camera if _is_ours(fields) else read_camera(fields, size)
-    if lens is None:
+    if _is_ours(fields):
+        lens = read_document(fields)[0].camera
+    elif dialect := find_dialect(fields):
+        lens = read_camera(fields, dialect, size)
+    else:
         raise _unknown_dialect(fields)
     check_size(lens, size, "camera", fields.file)
     for doubt in lens_doubts(lens, "camera"):
@@ -148,7 +155,8 @@ def check_size(lens: Lens, size: Size | None, device: str, name: str) -> None:
 
 def _open(path: str | os.PathLike[str]) -> Fields:
     is_demo = os.fspath(path) == "demo" and not Path(path).is_file()
-    return dataclasses.replace(read_fields(_demo_path() if is_demo else Path(path)), file=str(path))
+    fields = dataclasses.replace(read_fields(_demo_path() if is_demo else Path(path)), file=str(path))
+    return fields if _is_ours(fields) else with_other_half(fields, Path(path))
 
 
 def _demo_path() -> Path:

@@ -27,6 +27,7 @@ def read_fields(path: Path) -> Fields:
 
 def _parse_yaml(text: str, path: Path) -> Any:
     text = re.sub(r"(?m)^%YAML.*$", "", text)  # OpenCV's directive is not valid YAML
+    text = re.sub(r"\n---\s*\Z", "", text)  # `ros2 topic echo` ends a message so
     text = text.replace("\xa0", " ")
     # Nor are tabs. Among lines indented with spaces, a tab most likely stands for one such indent.
     indent = re.search(r"(?m)^ {2,8}(?=\w)", text)

@@ -356,8 +356,8 @@ def test_cameras_alone(data, name, expected):
 @pytest.mark.parametrize(
     ("matrix", "distortion", "model", "cause"),
     [
-        ("500, 0, 320, 0, 500, 240, 0, 0, 1", "0.1, 0, 0, 0", "equidistant", "not supported"),
-        ("500, 0, 320, 0, 500, 240, 0, 0, 1", "0, 0, 0, 0, 0, 0.1, 0, 0", "rational_polynomial", "beyond k1"),
+        ("500, 0, 320, 0, 500, 240, 0, 0, 1", "0.1, 0, 0, 0", "fov", "not supported"),
+        ("500, 0, 320, 0, 500, 240, 0, 0, 1", "-0,1, 0,02, 0,003, 0,004", "plumb_bob", "decimal commas"),
         ("500, 0, 0, 0, 500, 0, 320, 240, 1", "0, 0, 0, 0, 0", "plumb_bob", "Transpose"),
     ],
 )
