@@ -8,7 +8,7 @@ import click
 
 from esl_jax.cli.flags.projector import projector_options
 from esl_jax.cli.flags.recording import recording_options
-from esl_jax.cli.flags.source import source_options
+from esl_jax.cli.flags.source import source_files, source_options
 from esl_jax.errors import EslError
 
 
@@ -31,7 +31,7 @@ def command(
     """Save a source's events and triggers as a RAW file."""
     from esl_jax.device.live.session import Plan
     from esl_jax.device.outputs.display import Display, still_picture
-    from esl_jax.device.outputs.recorder import Recorder, first_seconds
+    from esl_jax.device.outputs.recorder import Recorder, record
     from esl_jax.device.sources.opening import open_source
     from esl_jax.device.terminal import StatusLine, stop_signals
 
@@ -39,7 +39,7 @@ def command(
         record=out,
         seconds=seconds,
         overwrite=overwrite,
-        inputs=[source["spec"], source.get("biases"), project],
+        inputs=[*source_files(source), project],
     )
     if project == "depth":
         raise EslError("Recording solves no depth to project. Use `esl scan --project depth --record FILE`.")
@@ -51,8 +51,7 @@ def command(
             screen.show(still_picture(project))
         stopped = stack.enter_context(stop_signals())
         recorder = stack.enter_context(Recorder(out, opened, overwrite))
-        for chunk in first_seconds(opened, seconds) if seconds else opened.chunks():
-            recorder.write(chunk)
+        for _ in record(opened, recorder, seconds):
             status.update(lambda: [recorder.summary()])
             if stopped() or (screen and not screen.poll()):
                 break

@@ -1,13 +1,15 @@
 """`esl scan --solver` for a board, which has only NumPy, msgpack and the IREE runtime."""
 
 import argparse
+import contextlib
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from esl_jax.device.live.loop import scan
-from esl_jax.device.live.session import Plan, run
+from esl_jax.device.live.session import Plan, Watcher, run
+from esl_jax.device.outputs.display import Display, still_picture
 from esl_jax.device.sources.opening import DRIVERS, open_source
 from esl_jax.errors import EslError
 from esl_jax.export import load_solver
@@ -17,20 +19,38 @@ def main(argv: Sequence[str] | None = None) -> int:
     flags = _parser().parse_args(argv)
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
-        inputs = flags.source, flags.solver, flags.biases
-        plan = Plan(flags.out, flags.record, flags.stats, flags.scans, flags.seconds, flags.overwrite, inputs)
         if flags.source.partition(":")[0] == "sim":
             raise EslError(
                 "The simulator needs JAX. Write a recording with `esl simulate`, and give its path."
             )
-        solver = load_solver(flags.solver)
-        camera = {name: getattr(flags, name) for name in ("driver", "serial", "biases", "trigger", "speed")}
-        with open_source(flags.source, roi=flags.roi and tuple(flags.roi), rig=solver, **camera) as source:
-            run(scan(source, solver), plan)
+        _scan(flags)
     except (EslError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     return 0
+
+
+def _scan(flags: argparse.Namespace) -> None:
+    inputs = flags.source, flags.solver, flags.biases, flags.tune, flags.mask, flags.project
+    plan = Plan(flags.out, flags.record, flags.stats, flags.scans, flags.seconds, flags.overwrite, inputs)
+    if flags.project == "depth":
+        raise EslError(
+            "Projecting depth needs JAX. Project 'white' or a picture, or use `esl scan` on a computer."
+        )
+    if flags.display is not None and flags.project is None:
+        raise EslError("--display says where to project, but not what. Add --project white.")
+    solver = load_solver(flags.solver)
+    names = ("driver", "serial", "biases", "tune", "mask", "trigger", "speed")
+    camera = {name: getattr(flags, name) for name in names}
+    camera["roi"] = flags.roi and tuple(flags.roi)
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(open_source(flags.source, rig=solver, **camera))
+        watchers: list[Watcher] = []
+        if flags.project is not None:
+            picture, display = still_picture(flags.project), stack.enter_context(Display(flags.display))
+            display.show(picture)
+            watchers.append(lambda _: display.poll())
+        run(scan(source, solver), plan, watchers)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,9 +64,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--scans", type=int, help="Stop after this many.")
     add("--seconds", type=float, help="Stop after this long.")
     add("--overwrite", action="store_true", help="Replace existing files.")
+    add("--project", metavar="white|IMAGE", help="Show this full screen. Default: leave the screen.")
+    add("--display", type=int, help="The projector's, from `esl doctor`. Default: the last.")
     add("--driver", choices=DRIVERS, help="Default: the first that finds a camera.")
-    add("--serial", help="Which camera. Default: the first.")
+    add("--serial", help="Which camera, or a network camera's address. Default: the first.")
     add("--biases", type=Path, metavar="FILE", help="A .bias file. Default: the camera's own.")
+    add("--tune", type=Path, metavar="FILE.bias", help="Set the biases whenever this file is saved.")
+    add("--mask", type=Path, metavar="FILE", help="Hot pixels to leave out, from `esl calibrate mask`.")
     add("--roi", type=int, nargs=4, metavar=("X", "Y", "WIDTH", "HEIGHT"), help="The only pixels that fire.")
     add("--trigger", action="store_true", help="Enable the camera's trigger input.")
     add("--speed", type=float, default=1.0, help="Of a replay; 0 takes every scan. Default: 1.")

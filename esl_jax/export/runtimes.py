@@ -4,13 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from esl_jax.errors import require
+from esl_jax.errors import EslError, require
+from esl_jax.export.machine import architecture
 
 Runner = Callable[..., list[np.ndarray]]
 
 
 def jax_runner(module: bytes) -> Runner:
-    jax = require("jax", "export", "A solver for the target 'jax'")
+    try:
+        import jax
+    except ImportError as error:
+        raise EslError(
+            "This solver was exported for the target 'jax', and there is no JAX here. On your computer, "
+            f"run: esl export --rebuild FILE --target {_native_target()} --out NEW"
+        ) from error
     from esl_jax._jit import WideJit
 
     call = WideJit(jax.export.deserialize(bytearray(module)).call)
@@ -23,3 +30,7 @@ def native_runner(module: bytes) -> Runner:
     main = iree.load_vm_module(iree.VmModule.copy_buffer(config.vm_instance, module), config).main
     # Copies, since the runtime's own arrays keep its buffers mapped.
     return lambda *arrays: [np.array(result.to_host()) for result in main(*arrays)]
+
+
+def _native_target() -> str:
+    return "aarch64" if architecture() == "aarch64" else "host"

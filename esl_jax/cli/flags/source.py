@@ -22,9 +22,21 @@ _FLAGS = {
         type=click.Choice(["metavision", "neuromorphic"]),
         help="[default: the first that finds a camera]",
     ),
-    "serial": click.option("--serial", help="Which camera; `esl doctor` lists them. [default: the first]"),
+    "serial": click.option(
+        "--serial",
+        help="Which camera, from `esl doctor`, or a network camera's address. [default: the first]",
+    ),
     "biases": click.option(
         "--biases", type=click.Path(path_type=Path), help="A .bias file. [default: the camera's own]"
+    ),
+    "tune": click.option(
+        "--tune",
+        type=click.Path(path_type=Path),
+        metavar="FILE.bias",
+        help="Set the biases whenever this file is saved. It is written if it does not exist.",
+    ),
+    "mask": click.option(
+        "--mask", type=click.Path(path_type=Path), help="Hot pixels to leave out, from `esl calibrate mask`."
     ),
     "roi": click.option(
         "--roi",
@@ -43,3 +55,8 @@ _FLAGS = {
 def source_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags. The command gets `source`, a dict for `open_source(**source)`; "spec" is its name."""
     return with_flag_group(command, "source", _FLAGS)
+
+
+def source_files(source: dict[str, Any]) -> list[Path | str | None]:
+    """The files that the flags name, which no output may replace."""
+    return [source.get(key) for key in ("spec", "biases", "tune", "mask")]

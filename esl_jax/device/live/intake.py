@@ -1,22 +1,36 @@
-"""The loop's first half: a thread that turns a source's events into sweeps, and never falls behind."""
+"""The loop's first half: a thread that turns a source's events into sweeps, and never falls behind.
+
+A host that is slower than the camera leaves out whole periods, from one dark gap to another, and the source
+does not decode them. Between two such skips it always takes enough of the stream to give a scan.
+"""
 
 import math
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from esl_jax.core.timing import Timing
 from esl_jax.device.handoff import Handoff
 from esl_jax.device.sources.base import Source
 from esl_jax.device.sync import Sync
+from esl_jax.device.sync.faults.strays import recent_us
 from esl_jax.device.sync.sweep import Sweep
+from esl_jax.errors import EslWarning
 from esl_jax.events import Chunk, Events
 
 _WAITING_SWEEPS = 3  # rides out a pause of the host, and bounds the latency under overload
 _MOST_LAG_S = 0.1
 _LOCKING_S = 1.0  # the lag allowed around locking, which needs an unbroken stretch and costs more
 _CAUGHT_UP_S = 0.01
+_MOST_TAPPED_LAG_S = 3.0  # beyond it, even events that a tap wants are not decoded
+_UNBROKEN_LOCKED, _UNBROKEN_SEARCHING = 3, 32  # periods after a skip; sync may need 24 to lock
+_CUT_IN_GAP = 0.7  # of the dark gap: after a sweep's further events, and before the next one's margin
+_MOST_DISCARDED_US = 1_000_000  # from a source that cannot skip, and so may never catch up
+_RECENT_S = 1.0
 _BURST_S = 0.25  # for the solver to work off the sweeps that sync held back while it locked
 _JUMP_US = 1_000_000
 _PAUSE_UNTIL = 0.85  # sweeps after one has ended, which leaves time to catch up before the next does
@@ -30,26 +44,47 @@ class Captured(NamedTuple):
     held: bool  # it ended before sync had locked, or waits behind one that did
 
 
-class Intake:
-    """Each of `taps` sees every chunk, also those that sync has no time for."""
+class _Skip(NamedTuple):
+    """On the source's clock."""
 
-    def __init__(self, source: Source, timing: Timing, taps: list[Callable[[Chunk], None]]) -> None:
+    from_us: float
+    until_us: float
+
+
+class Intake:
+    """Each of `taps` sees every chunk that the source decodes, also those that sync has no time for."""
+
+    def __init__(
+        self, source: Source, timing: Timing, taps: list[Callable[[Chunk], None]], cues: bool = False
+    ) -> None:
         self.sweeps: Handoff[Captured] = Handoff(_WAITING_SWEEPS, lossless=not source.real_time)
         self.error: Exception | None = None
         self.ended = False  # the source ran out
         self.events = self.span_us = 0
-        self.sync = Sync(source.width, source.height, timing)
+        self._new_sync = lambda: Sync(source.width, source.height, timing, cues=cues)
+        self.sync = self._new_sync()
         self.thread = threading.Thread(target=self._run, name="capture", daemon=True)
         self._source, self._timing, self._taps, self._restarts = source, timing, taps, source.restarts
         self._last: Captured | None = None
-        self._last_us = self._locked_s = -math.inf
-        self._skipping, self._skipped = False, 0
+        self._last_us = self._pushed_us = self._locked_s = -math.inf
+        self._skip: _Skip | None = None
+        self._skipped = 0  # scans
+        self._unseen = 0  # periods skipped since the last sweep, which count as scans until the next tells
+        self._skipped_s = -math.inf
+        self._discarded_us = 0  # decoded in vain during this skip
+        self._warned: set[str] = set()
         self._earlier_faulty_scans = 0  # from before sync last started afresh
-        self._resumed_us: float | None = None  # where skipping last ended, until the next whole sweep
+        self._cut: _Skip | None = None  # the last skip as it turned out, until a whole sweep follows it
 
     @property
     def dropped(self) -> int:
-        return self.sweeps.dropped + self._skipped
+        return self.sweeps.dropped + self._skipped + self._unseen
+
+    @property
+    def overloaded(self) -> bool:
+        """Events were skipped just now, or so lately that the scan which follows is still awaited."""
+        lately_s = _RECENT_S if self._cut is None else _RECENT_S + _MOST_TAPPED_LAG_S
+        return time.monotonic() - self._skipped_s < lately_s
 
     @property
     def faulty_scans(self) -> int:
@@ -66,7 +101,7 @@ class Intake:
             while not self.sweeps.closed and not self.ended:
                 chunk = self._source.read()
                 if chunk is None:
-                    if not self._skipping:
+                    if self._skip is None:
                         self._deliver(self.sync.status.locked, self.sync.finish())
                     self.ended = True
                 elif len(chunk.events) or len(chunk.triggers):
@@ -84,25 +119,90 @@ class Intake:
             self._restarts = self._source.restarts
             self.sync.tell_faults()
             faulty_scans = self.faulty_scans
-            self.sync = Sync(self._source.width, self._source.height, self._timing)
+            self.sync = self._new_sync()
             self._earlier_faulty_scans = faulty_scans
-        was_locked = self.sync.status.locked
-        if len(chunk.events):
-            self._count(chunk.events)
-            now_s = time.monotonic()
-            # Without a whole sweep between two skips, a very slow host would give no scans at all.
-            settled = was_locked and now_s - self._locked_s > _LOCKING_S and self._resumed_us is None
-            most_lag_s = _MOST_LAG_S if settled else _LOCKING_S
-            lag_s = now_s - self._source.host_time(self._last_us) if self._source.real_time else 0
-            self._skipping = lag_s > (_CAUGHT_UP_S if self._skipping else most_lag_s)
-        if self._skipping:
-            self._resumed_us = self._last_us
-            self.sync.excuse(self._last_us)
+        events, lag_s = chunk.events, 0.0
+        if len(events):
+            self._count(events)
+            if self._source.real_time:
+                lag_s = time.monotonic() - self._source.host_time(self._last_us)
+        if self._skip is not None:
+            if len(events):
+                self._resume(chunk, self._skip, lag_s)
+        elif len(events) and (skip := self._plan_skip(events, lag_s)):
+            self._push(_part(chunk, -math.inf, skip.from_us))
+            self._begin(skip, lag_s)
+            self._resume(chunk, skip, lag_s)
         else:
-            sweeps = self.sync.push(chunk)
-            self._deliver(was_locked, sweeps)
-            if sweeps and self._source.real_time:
-                self._give_way(sweeps[-1])
+            self._push(chunk)
+
+    def _push(self, chunk: Chunk) -> None:
+        was_locked = self.sync.status.locked
+        sweeps = self.sync.push(chunk)
+        self._deliver(was_locked, sweeps)
+        if sweeps and self._source.real_time:
+            self._give_way(sweeps[-1])
+
+    @property
+    def _period_us(self) -> float:
+        return 1e6 / (self.sync.status.rate_hz or self._timing.rate_hz)
+
+    def _plan_skip(self, events: Events, lag_s: float) -> _Skip | None:
+        if lag_s <= _MOST_LAG_S:
+            return None
+        locked, period_us, first_us = self.sync.status.locked, self._period_us, int(events.t_us[0])
+        if self._cut is not None:
+            unbroken = _UNBROKEN_LOCKED if locked else _UNBROKEN_SEARCHING
+            if first_us < self._cut.until_us + unbroken * period_us:
+                return None
+        settled = locked and time.monotonic() - self._locked_s > _LOCKING_S
+        if not settled and lag_s <= _LOCKING_S:
+            return None
+        if not locked or self._last is None or lag_s > _LOCKING_S:
+            return _Skip(first_us, self._last_us + lag_s * 1e6)
+        sweep = self._last.sweep
+        gap_us = sweep.end_us + _CUT_IN_GAP * (period_us - sweep.sweep_us)
+        gap_us += math.ceil((self._pushed_us - gap_us) / period_us) * period_us
+        if gap_us > self._last_us:
+            return None
+        return _Skip(gap_us, gap_us + int((self._last_us + lag_s * 1e6 - gap_us) / period_us) * period_us)
+
+    def _begin(self, skip: _Skip, lag_s: float) -> None:
+        self._skip, self._skipped_s, self._discarded_us = skip, time.monotonic(), 0
+        self._warn(
+            f"This machine cannot decode and sync {self.events / max(self.span_us, 1):.1f} million events/s, "
+            "so whole scans are dropped. Lower the rate with --roi, --mask or --biases (above all, a higher "
+            "OFF threshold), or use a faster machine."
+        )
+        # A tap that takes the camera's words gets them whatever is skipped.
+        tapped = bool(self._taps) and self._source.encoding is None
+        if tapped and lag_s > _MOST_TAPPED_LAG_S:
+            self._warn(
+                "The recording lacks events that there was no time to decode. Use `esl record`.", "gap"
+            )
+        if not tapped or lag_s > _MOST_TAPPED_LAG_S:
+            self._source.skip_until(skip.until_us)
+
+    def _resume(self, chunk: Chunk, skip: _Skip, lag_s: float) -> None:
+        """End the skip, if the chunk reaches past it."""
+        first_us, until_us = int(chunk.events.t_us[0]), skip.until_us
+        self._discarded_us += min(max(int(self._last_us) - first_us, 0), _JUMP_US)
+        if self._last_us < until_us:
+            stepped_back = self._last_us < skip.from_us - _JUMP_US
+            if not (lag_s < _CAUGHT_UP_S or stepped_back or self._discarded_us > _MOST_DISCARDED_US):
+                return
+            until_us = self._last_us
+        rest = _part(chunk, until_us, math.inf)
+        self._skip, self._skipped_s = None, time.monotonic()
+        self._cut = _Skip(skip.from_us, max(until_us, first_us))
+        self._unseen += max(round((min(until_us, skip.until_us) - skip.from_us) / self._period_us), 0)
+        self.sync.excuse(self._cut.until_us)
+        self._push(rest)
+
+    def _warn(self, message: str, kind: str = "overload") -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, EslWarning, stacklevel=2)
 
     def _give_way(self, sweep: Sweep) -> None:
         """Leave the cores to the solver. The next sweep's first events can wait in the source's queue."""
@@ -110,27 +210,36 @@ class Intake:
         time.sleep(min(max(until_s - time.monotonic(), 0), _LONGEST_PAUSE_S))
 
     def _count(self, events: Events) -> None:
-        first_us, last_us = int(events.t_us[0]), int(events.t_us[-1])
-        if abs(first_us - self._last_us) > _JUMP_US:
-            self._last_us, self._resumed_us = first_us, None
+        first_us, last_us = int(events.t_us[0]), recent_us(events.t_us)
+        if self._skip is not None:
+            self._last_us = first_us  # what was never decoded has no part in the rate
+        elif abs(first_us - self._last_us) > _JUMP_US:
+            self._last_us, self._cut = first_us, None
         self.events += len(events)
         self.span_us += min(max(last_us - int(self._last_us), 0), _JUMP_US)
-        self._last_us = last_us
+        self._pushed_us, self._last_us = self._last_us, last_us
 
     def _deliver(self, was_locked: bool, sweeps: list[Sweep]) -> None:
         if len(sweeps) > 1 and not was_locked and self._source.real_time:
             self._locked_s = time.monotonic()
         for sweep in sweeps:
-            if self._resumed_us is not None and sweep.start_us < self._resumed_us:
+            cut = self._cut
+            if cut is not None and cut.from_us < sweep.end_us and sweep.start_us < cut.until_us:
                 continue  # some of its events were skipped
-            number = 0
+            number, missed = 0, self._unseen
             if self._last is not None:
-                rate_hz = self.sync.status.rate_hz or self._timing.rate_hz
-                periods = max(round((sweep.start_us - self._last.sweep.start_us) * 1e-6 * rate_hz), 1)
-                number = self._last.number + periods
-                self._skipped += 0 if self._resumed_us is None else periods - 1
+                periods = max(round((sweep.start_us - self._last.sweep.start_us) / self._period_us), 1)
+                number, missed = self._last.number + periods, min(periods - 1, self._unseen + 2)
+            if cut is not None and sweep.start_us >= cut.until_us:
+                self._skipped, self._unseen, self._cut = self._skipped + missed, 0, None
             end_s = min(self._source.host_time(sweep.end_us), time.monotonic())
             behind_held = self._last is not None and self._last.held and len(self.sweeps) > 0
             held = end_s < self._locked_s + _BURST_S * behind_held
-            self._last, self._resumed_us = Captured(sweep, number, end_s, held), None
+            self._last = Captured(sweep, number, end_s, held)
             self.sweeps.put(self._last, spare=held)
+
+
+def _part(chunk: Chunk, from_us: float, until_us: float) -> Chunk:
+    events, triggers = chunk.events, chunk.triggers
+    first, end = (int(np.count_nonzero(events.t_us < t_us)) for t_us in (from_us, until_us))
+    return Chunk(events[first:end], triggers[(triggers.t_us >= from_us) & (triggers.t_us < until_us)])

@@ -1,5 +1,6 @@
 """A full-screen window on the projector, through SDL."""
 
+import importlib.util
 import os
 from types import ModuleType
 from typing import Self
@@ -75,15 +76,30 @@ def still_picture(name: str) -> np.ndarray:
     """What `Display.show` takes, for "white" or the path of a picture."""
     if name == "white":
         return np.full((1, 1), 255, np.uint8)
-    import cv2
-
-    try:
-        image = cv2.imdecode(np.fromfile(name, np.uint8), cv2.IMREAD_COLOR)
-    except (OSError, cv2.error):
-        image = None
+    image = _read_with_opencv(name) if importlib.util.find_spec("cv2") else _read_with_sdl(name)
     if image is None:
         raise EslError(f"{name} is not a picture that can be read. Project 'white', or a PNG or JPEG file.")
     return image
+
+
+def _read_with_opencv(name: str) -> np.ndarray | None:
+    import cv2
+
+    try:
+        return cv2.imdecode(np.fromfile(name, np.uint8), cv2.IMREAD_COLOR)
+    except (OSError, cv2.error):
+        return None
+
+
+def _read_with_sdl(name: str) -> np.ndarray | None:
+    """For a board, which has no OpenCV."""
+    pygame = _import_pygame()
+    try:
+        surface = pygame.image.load(name)
+    except (OSError, pygame.error):
+        return None
+    rgb = np.frombuffer(pygame.image.tobytes(surface, "RGB"), np.uint8)
+    return rgb.reshape(surface.get_height(), surface.get_width(), 3)[..., ::-1]
 
 
 def list_displays() -> list[tuple[int, int]]:
@@ -95,11 +111,15 @@ def list_displays() -> list[tuple[int, int]]:
         pygame.display.quit()
 
 
-def _start_sdl() -> ModuleType:
+def _import_pygame() -> ModuleType:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
     os.environ.setdefault("SDL_VIDEO_MINIMIZE_ON_FOCUS_LOSS", "0")  # the user works on another screen
-    pygame = require("pygame", "display", "Driving the projector")
+    return require("pygame", "display", "Driving the projector")
+
+
+def _start_sdl() -> ModuleType:
+    pygame = _import_pygame()
     try:
         pygame.display.init()
         # Without a screen SDL quietly draws into memory, and the projector would stay dark.
@@ -109,6 +129,6 @@ def _start_sdl() -> ModuleType:
         pygame.display.quit()
         raise EslError(
             f"No display can be opened: {error}. Connect the projector; over SSH, set DISPLAY=:0, "
-            "or SDL_VIDEODRIVER=kmsdrm where there is no desktop."
+            "and where there is no desktop, join the groups video and render."
         ) from error
     return pygame

@@ -3,8 +3,10 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from esl_jax.errors import EslError
+from esl_jax.formats.atomic import write_atomically
 from esl_jax.formats.text import read_small_text
 
 _LINE = re.compile(
@@ -12,6 +14,19 @@ _LINE = re.compile(
         [\s,;"']*%[\s,;"']*(?P<name>[a-z][a-z0-9_]*)(?:[\s,;%"'].*)?""",
     re.VERBOSE,
 )
+_OTHER_SENSOR = "Bias files do not carry over between sensors: use one saved for this sensor, or none."
+
+
+class BiasRange(NamedTuple):
+    """Each is (lowest, highest)."""
+
+    allowed: tuple[int, int]
+    recommended: tuple[int, int]
+
+    def excess(self, value: int) -> float:
+        """How far the value lies outside the recommended range, in widths of that range."""
+        low, high = self.recommended
+        return max(low - value, value - high, 0) / max(high - low, 1)
 
 
 @dataclass(frozen=True)
@@ -19,19 +34,41 @@ class Biases:
     path: Path
     values: dict[str, int]
 
-    def check(self, ranges: dict[str, tuple[int, int]], sensor: str) -> None:
-        """Refuse the whole file unless the sensor has each bias, and each lies in its (lowest, highest)."""
-        remedy = "Bias files do not carry over between sensors: use one saved for this sensor, or none."
+    def check(self, ranges: dict[str, BiasRange], sensor: str) -> None:
+        """Refuse the whole file unless the sensor has each bias and allows its value."""
         for name, value in self.values.items():
             if name not in ranges:
                 raise EslError(
-                    f"{self.path}: the {sensor} has no {name}, only {', '.join(sorted(ranges))}. {remedy}"
+                    f"{self.path}: the {sensor} has no {name}, only {', '.join(sorted(ranges))}. "
+                    f"{_OTHER_SENSOR}"
                 )
-            low, high = ranges[name]
+            low, high = ranges[name].allowed
             if not low <= value <= high:
                 raise EslError(
-                    f"{self.path}: {name} is {value}; the {sensor} takes {low} to {high}. {remedy}"
+                    f"{self.path}: {name} is {value}; the {sensor} takes {low} to {high}. {_OTHER_SENSOR}"
                 )
+        # An IMX636's offsets lie within a Gen3.1's limits, and would leave it blind.
+        if len(far := self.unusual(ranges, excess=1)) > 1:
+            raise EslError(
+                f"{self.path} is far from what suits the {sensor}: {'; '.join(far)}. {_OTHER_SENSOR}"
+            )
+
+    def unusual(self, ranges: dict[str, BiasRange], excess: float = 0) -> list[str]:
+        """A phrase for each value outside its recommended range."""
+        return [
+            "{} is {}, where {} to {} is recommended".format(name, value, *ranges[name].recommended)
+            for name, value in self.values.items()
+            if ranges[name].excess(value) > excess
+        ]
+
+
+def save_biases(biases: Biases, ranges: dict[str, BiasRange]) -> None:
+    """Metavision reads the file too: it ignores what follows a bias's name."""
+    lines = [
+        "{:<5} % {:<14} % {} to {}\n".format(value, name, *ranges[name].recommended)
+        for name, value in sorted(biases.values.items())
+    ]
+    write_atomically(biases.path, "".join(lines).encode())
 
 
 def load_biases(path: Path) -> Biases:

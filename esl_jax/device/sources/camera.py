@@ -7,13 +7,17 @@ import time
 import warnings
 from collections.abc import Callable
 
-from esl_jax.device.sources import metavision, neuromorphic
-from esl_jax.device.sources.base import NOTHING, Source, shifted
-from esl_jax.device.sources.link import CameraSettings, Link, NoCameraError
+from esl_jax.device.sources import metavision, neuromorphic, usb
+from esl_jax.device.sources.base import NOTHING, Source, on_sensor, shifted
+from esl_jax.device.sources.hot_pixels import PixelFilter
+from esl_jax.device.sources.link import DECODERS, CameraSettings, Link, NoCameraError
+from esl_jax.device.sources.tuning import Tuner
 from esl_jax.device.sync.faults.strays import recent_us
-from esl_jax.errors import EslWarning
+from esl_jax.device.terminal import StatusLine
+from esl_jax.errors import EslError, EslWarning
 from esl_jax.events import Chunk
 
+Connect = Callable[[CameraSettings], Link]
 _RETRY_S = 1.0
 _CLOCK_DRIFT = 200e-6  # the most by which the camera's clock may lose on the host's
 _SLOWEST_DELIVERY_S = 0.5  # above the time-out of a USB transfer
@@ -23,11 +27,22 @@ _SURE_GAIN_S = 0.001  # a delivery that seems quicker by more may be stray times
 class Camera(Source):
     """It never ends. A camera that comes back gets the same settings, and its timestamps run on."""
 
-    def __init__(self, settings: CameraSettings, driver: str | None = None) -> None:
-        link, self._driver = _connect(settings, driver)
+    def __init__(
+        self, settings: CameraSettings, driver: str | None = None, connect: Connect | None = None
+    ) -> None:
+        """`connect` takes the place of the drivers, and raises NoCameraError as they do."""
+        link, self._connect = (connect(settings), connect) if connect else _connect(settings, driver)
         self.name, self.width, self.height = f"camera {link.serial}", link.width, link.height
-        self._link: Link | None = link
-        self._settings = dataclasses.replace(settings, serial=link.serial)
+        self._settings = dataclasses.replace(settings, serial=settings.serial or link.serial)
+        self._skip_us: float | None = None  # on the link's clock
+        self._adopt(link)
+        self._tuner = None
+        if settings.tune is not None and link.biases is not None:
+            try:
+                self._tuner = Tuner(settings.tune, link.biases, (self.width, self.height), StatusLine().say)
+            except EslError:
+                self._disconnect()
+                raise
         self._shift_us: int | None = 0  # None until a new connection's first event
         self._origin_s = math.inf  # the host's time at timestamp 0
         self._heard_s = self._retry_s = time.monotonic()
@@ -46,7 +61,8 @@ class Camera(Source):
             return NOTHING
         overflows, asked_s = self._link.overflows, time.monotonic()
         try:
-            chunk = self._link.poll()
+            self._tune(self._link)
+            chunk = self._poll(self._link)
         except RuntimeError:
             chunk = None
         if chunk is None:
@@ -59,13 +75,54 @@ class Camera(Source):
             warnings.warn(message, EslWarning, stacklevel=2)
         if len(chunk.events):
             self._follow_clock(recent_us(chunk.events.t_us))
+            if self._tuner is not None:
+                self._tuner.observe(chunk.events)
         if self._link.drained:
             self._drained_s = asked_s
         return NOTHING if self._shift_us is None else shifted(chunk, self._shift_us)
 
+    def skip_until(self, t_us: float) -> None:
+        self._skip_us = t_us - (self._shift_us or 0)
+        if self._tuner is not None:
+            self._tuner.restart()
+
     def close(self) -> None:
         self._closed = True
         self._disconnect()
+
+    def _adopt(self, link: Link) -> None:
+        self._link: Link | None = link
+        self._skip_us = None
+        self.encoding, hot = link.encoding, self._settings.hot_pixels
+        self._decoder = DECODERS[link.encoding]() if link.encoding else None
+        unmasked = hot is not None and link.masked < len(hot.x)
+        self._filter = PixelFilter(hot, self.width, self.height, link.masked) if hot and unmasked else None
+
+    def _tune(self, link: Link) -> None:
+        if self._tuner and link.biases and (biases := self._tuner.follow(link.biases)):
+            self._settings = dataclasses.replace(self._settings, biases=biases)
+
+    def _poll(self, link: Link) -> Chunk | None:
+        if self._skip_us is not None and self._decoder is None:
+            link.discard()
+            self._skip_us = None
+        data = link.poll()
+        if isinstance(data, bytes):
+            data = self._decoded(data)
+        if link.drained:
+            self._skip_us = None
+        if data is None or data is NOTHING:
+            return data
+        chunk = on_sensor(data if self._settings.trigger else Chunk(data.events), self.width, self.height)
+        return self._filter(chunk) if self._filter else chunk
+
+    def _decoded(self, words: bytes) -> Chunk:
+        assert self._decoder is not None
+        if self.on_words is not None and words:
+            self.on_words(words)
+        if self._skip_us is not None and (words := self._decoder.skip(words, self._skip_us)):
+            self._skip_us = None
+        return self._decoder.decode(words) if words else NOTHING
 
     def _follow_clock(self, t_us: int) -> None:
         now_s = time.monotonic()
@@ -92,26 +149,37 @@ class Camera(Source):
         if time.monotonic() < self._retry_s:
             return
         try:
-            self._link, _ = _connect(self._settings, self._driver)
-        except NoCameraError:
+            self._adopt(self._connect(self._settings))
+        except (NoCameraError, RuntimeError):
             self._retry_s = time.monotonic() + _RETRY_S
             return
         self.connected, self._shift_us = True, None
         self.restarts += 1
 
 
-def _connect(settings: CameraSettings, driver: str | None) -> tuple[Link, str]:
-    drivers: dict[str, Callable[[CameraSettings], Link]] = {
+def _connect(settings: CameraSettings, driver: str | None) -> tuple[Link, Connect]:
+    drivers: dict[str, Connect] = {
         "metavision": metavision.connect,
         "neuromorphic": neuromorphic.connect,
     }
     reasons = []
-    for name in [driver] if driver else drivers:
+    if settings.address and driver == "metavision":
+        raise EslError("Only the driver neuromorphic opens a camera by its address. Leave --driver out.")
+    for name in [driver] if driver else ["neuromorphic"] if settings.address else drivers:
         try:
-            return drivers[name](settings), name
+            return drivers[name](settings), drivers[name]
         except (NoCameraError, RuntimeError) as error:  # both drivers raise the latter for USB faults
             reasons.append(f"\n  {name}: {error}")
     which = f"with the serial {settings.serial!r} " if settings.serial else ""
-    raise NoCameraError(
-        f"No camera {which}can be opened. Check the cable, and run `esl doctor`.{''.join(reasons)}"
-    )
+    raise NoCameraError(f"No camera {which}can be opened. {_remedy(settings)}{''.join(reasons)}")
+
+
+def _remedy(settings: CameraSettings) -> str:
+    if settings.address:
+        return "Check that it is powered, and on this machine's network."
+    cameras = usb.find_cameras()
+    if obstacles := [camera.obstacle for camera in cameras if camera.obstacle]:
+        return " ".join(obstacles)
+    if cameras:
+        return f"A {cameras[0].name} is plugged in: close other programs that use it, and run `esl doctor`."
+    return "Check the cable, and run `esl doctor`."

@@ -1,15 +1,20 @@
 """Open a camera, a recording or the simulator by name."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from esl_jax.device.sources.base import Source
+from esl_jax.device.sources.biases import Biases, load_biases
+from esl_jax.device.sources.hot_pixels import PixelFilter, load_hot_pixels
 from esl_jax.device.sources.replay import Replay, cycle
 from esl_jax.errors import EslError
+from esl_jax.events import Chunk
 
 DRIVERS = ("metavision", "neuromorphic")
 _SIMULATED_SCANS = 12  # whole turns of the fan
+_Stream = tuple[Iterator[Chunk], int, int]  # with the sensor's width and height
 
 
 class UnknownSizeError(EslError):
@@ -24,6 +29,8 @@ def open_source(
     biases: str | os.PathLike[str] | None = None,
     roi: tuple[int, int, int, int] | None = None,
     trigger: bool = False,
+    mask: str | os.PathLike[str] | None = None,
+    tune: str | os.PathLike[str] | None = None,
     speed: float = 1.0,
     rig: Any = None,
     **reader: Any,
@@ -32,43 +39,57 @@ def open_source(
 
     Args:
         driver: one of DRIVERS; None takes the first that finds a camera. "metavision" also reads RAW files.
-        serial: which camera; None takes the first.
+        serial: which camera; None takes the first. A network camera is chosen by its IPv4 address.
         biases: a .bias file; None leaves the camera's own.
         roi: (x, y, width, height), the only pixels of the camera that fire.
         trigger: enable the camera's trigger input, or simulate one.
+        mask: a file of hot pixels, whose events are left out.
+        tune: a .bias file that the camera follows while it runs. It is written if it does not exist.
         speed: of a recording or the simulator. 1 is true speed; 0 waits for the reader and drops nothing.
         rig: a `Rig` or a compiled solver. It is simulated, and sizes a file that states no size.
         reader: for `open_events`, such as the `size` of a sensor that a file does not state.
     """
     if driver not in (None, *DRIVERS):
         raise EslError(f"There is no driver {driver!r}. Choose one of {', '.join(DRIVERS)}.")
+    hot = load_hot_pixels(Path(mask)) if mask else None
     if spec == "camera":
-        from esl_jax.device.sources.biases import load_biases
         from esl_jax.device.sources.camera import Camera
         from esl_jax.device.sources.link import CameraSettings
 
         if speed != 1:
             raise EslError("A camera runs at its own speed. Leave --speed out, or give a recording.")
-        return Camera(
-            CameraSettings(serial, load_biases(Path(biases)) if biases else None, roi, trigger), driver
-        )
-    for flag, value in (("--serial", serial), ("--biases", biases), ("--roi", roi)):
+        followed = Path(tune) if tune else None
+        return Camera(CameraSettings(serial, _biases(biases, followed), roi, trigger, hot, followed), driver)
+    for flag, value in (("--serial", serial), ("--biases", biases), ("--roi", roi), ("--tune", tune)):
         if value is not None:
             raise EslError(
                 f"{flag} sets up a camera, and {spec} is none. Leave it out, or use --source camera."
             )
+    name = str(spec)
     if isinstance(spec, str) and spec.partition(":")[0] == "sim":
-        return _simulator(spec.partition(":")[2], rig, trigger, speed)
-    if driver == "metavision":
+        name, (chunks, width, height) = "the simulator", _simulator(spec.partition(":")[2], rig, trigger)
+    elif driver == "metavision":
         from esl_jax.device.sources.metavision import read_raw_file
 
-        return Replay(*read_raw_file(Path(spec)), str(spec), speed)
-    if driver is not None:
+        chunks, width, height = read_raw_file(Path(spec))
+    elif driver is not None:
         raise EslError(f"The driver {driver} cannot read a file such as {spec}. Leave --driver out.")
-    return _recording(Path(spec), rig, speed, reader)
+    else:
+        chunks, width, height = _recording(Path(spec), rig, reader)
+    if hot is not None:
+        chunks = map(PixelFilter(hot, width, height), chunks)
+    return Replay(chunks, width, height, name, speed)
 
 
-def _recording(path: Path, rig: Any, speed: float, reader: dict[str, Any]) -> Source:
+def _biases(given: str | os.PathLike[str] | None, tune: Path | None) -> Biases | None:
+    """The file that is being tuned has the last word."""
+    biases = load_biases(Path(given)) if given else None
+    if tune is None or not tune.exists():
+        return biases
+    return Biases(tune, (biases.values if biases else {}) | load_biases(tune).values)
+
+
+def _recording(path: Path, rig: Any, reader: dict[str, Any]) -> _Stream:
     from esl_jax.formats.events.recording import open_events
 
     if not path.exists():
@@ -79,10 +100,10 @@ def _recording(path: Path, rig: Any, speed: float, reader: dict[str, Any]) -> So
         recording = open_events(path, **{**reader, "size": (sensor.width, sensor.height)})
     if recording.width is None or recording.height is None:
         raise UnknownSizeError(f"{path} does not state its sensor's size. Give it, as in --camera 640x480.")
-    return Replay(recording.chunks(), recording.width, recording.height, str(path), speed)
+    return recording.chunks(), recording.width, recording.height
 
 
-def _simulator(scene: str, rig: Any, trigger: bool, speed: float) -> Source:
+def _simulator(scene: str, rig: Any, trigger: bool) -> _Stream:
     """Rendering is slower than the laser, so a few scans are rendered first and then repeated."""
     from esl_jax.rigs.document import rig_from_document
     from esl_jax.rigs.files import demo_rig
@@ -97,4 +118,4 @@ def _simulator(scene: str, rig: Any, trigger: bool, speed: float) -> Source:
     scans = simulate_scans(rig, shapes, _SIMULATED_SCANS + 1, sensor=sensor, triggers_per_scan=int(trigger))
     chunks = [scan.chunk for scan in scans][1:]  # only the first is not one period long
     endless = cycle(lambda: chunks, _SIMULATED_SCANS * true_period_us(rig, sensor))
-    return Replay(endless, rig.camera.width, rig.camera.height, "the simulator", speed)
+    return endless, rig.camera.width, rig.camera.height

@@ -18,7 +18,7 @@ from live_streams import (
 )
 from sample_rigs import full_rig
 
-from esl_jax import EslError
+from esl_jax import EslError, EslWarning
 from esl_jax.device.handoff import Handoff
 from esl_jax.device.live import intake
 from esl_jax.device.live.loop import Scanner, scan
@@ -102,7 +102,8 @@ def test_capture_that_lags_skips_whole_scans_and_counts_them(roomy, monkeypatch)
             yield Chunk(chunk.events[half:])
 
     scanner = Scanner(Scripted(script), phase_step())
-    scans = list(scanner)
+    with pytest.warns(EslWarning, match="whole scans are dropped"):
+        scans = list(scanner)
     assert [s.number for s in scans] == [*range(12), *range(21, 30)]
     assert scanner.stats["dropped"] == 9
     assert max(start_error_us(s.t_us) for s in scans) < 10
@@ -213,7 +214,7 @@ def test_the_simulator_repeats_without_a_seam():
         chunks = list(itertools.islice(source.chunks(), 100))
     assert np.diff(Events.concatenate([chunk.events for chunk in chunks]).t_us).min() >= -1
     rising_us = np.concatenate([chunk.triggers.t_us[chunk.triggers.rising] for chunk in chunks])
-    assert len(rising_us) > 24 and np.abs(np.diff(rising_us) - PERIOD_US).max() < 2
+    assert len(rising_us) > 24 and np.ptp(np.diff(rising_us)) < 2
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from live_streams import periods, phase_step, write_raw
 from esl_jax import EslError
 from esl_jax.device import doctor
 from esl_jax.device.live.loop import Scanner
+from esl_jax.device.sources.metavision import read_raw_file
 from esl_jax.device.sources.opening import open_source
 from esl_jax.events import Events, Triggers
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
@@ -65,6 +66,13 @@ def test_the_loop_gives_the_same_scans_through_the_sdk(tmp_path):
     np.testing.assert_allclose(scans("metavision"), ours, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["gen3_evt2", "gen4_evt3", "evt3_triggers"])
+def test_the_words_that_the_sdk_logs_decode_to_its_own_events(data, name):
+    path = data / "events" / f"{name}.raw"
+    events, triggers = joined(list(read_raw_file(path, words=True)[0]))
+    np.testing.assert_equal([vars(events), vars(triggers)], list(map(vars, through_sdk(path)[1:])))
+
+
 def test_a_file_that_is_not_raw(tmp_path):
     (tmp_path / "a.raw").write_text("hello")
     with pytest.raises(EslError, match="SDK cannot open"):
@@ -78,7 +86,7 @@ def test_the_doctor_finds_the_sdk_and_its_plugins_sound():
 def test_the_stand_in_has_the_sdks_names():
     fakes = [item for item in vars(fake_hal).values() if getattr(item, "__module__", "") == "fake_hal"]
     fakes = [item for item in fakes if isinstance(item, type)]
-    assert len(fakes) == 7
+    assert len(fakes) == 9
     for fake in fakes:
         for name, member in vars(fake).items():
             if not name.startswith("_"):

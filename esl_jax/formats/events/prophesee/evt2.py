@@ -23,10 +23,14 @@ _FIRST_NON_EVENT = 0x2 << 28
 
 class Evt2Decoder(WordDecoder):
     word: ClassVar[np.dtype[Any]] = np.dtype("<u4")
+    low_bits = LOW_BITS
 
     def __init__(self) -> None:
-        super().__init__()
-        self._high = Counter(HIGH_BITS, WRAP_FALL)
+        super().__init__(Counter(HIGH_BITS, WRAP_FALL))
+
+    def _upper_times(self, words: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+        at = np.flatnonzero(words >> 28 == TIME_HIGH)
+        return at, words.take(at) & 0x0FFF_FFFF
 
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
         return self._decode_words(words[self._untimed(words) :])
@@ -71,6 +75,9 @@ class Evt21Decoder(Evt2Decoder):
     def __init__(self, legacy: bool = False) -> None:
         super().__init__()
         self._legacy = legacy
+
+    def _upper_times(self, words: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+        return super()._upper_times(words.view("<u4")[0 if self._legacy else 1 :: 2])
 
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
         halves = words.view("<u4")

@@ -27,12 +27,19 @@ class Evt3Decoder(WordDecoder):
     """Decodes a stream without its header. Coordinates are not checked against any sensor."""
 
     word = np.dtype("<u2")
+    low_bits = LOW_BITS
 
     def __init__(self) -> None:
-        super().__init__()
-        self._high = Counter(HIGH_BITS, WRAP_FALL)
-        self._t_us, self._row = 0, _NO_ROW
+        super().__init__(Counter(HIGH_BITS, WRAP_FALL))
+        self._forget()
+
+    def _forget(self) -> None:
+        self._t_us, self._row = self._high.value << LOW_BITS, _NO_ROW
         self._base_x, self._base_on = _NO_BASE, False
+
+    def _upper_times(self, words: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+        at = np.flatnonzero(words >> 12 == TIME_HIGH)
+        return at, words.take(at) & 0xFFF
 
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
         kind = (words >> 12).astype(np.uint8)

@@ -80,6 +80,10 @@ class RawWriter:
             raise EslError(f"{self.path} ends here: {error}. Record the rest to a new file.") from error
         self._put(words.data.cast("B"))
 
+    def write_words(self, words: bytes) -> None:
+        """Add whole words that are in the file's encoding already. Do not mix it with `write`."""
+        self._put(memoryview(words))
+
     def close(self) -> None:
         if self._file.closed:
             return

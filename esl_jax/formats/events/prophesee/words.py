@@ -1,5 +1,6 @@
 """What the decoders of Prophesee's word streams share."""
 
+import copy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,23 +15,63 @@ class WordDecoder:
     """Takes a stream's bytes in pieces of any length. How it is cut never changes the result."""
 
     word: ClassVar[np.dtype[Any]]
+    low_bits: ClassVar[int]  # of the time, below those of an upper time word
 
-    def __init__(self) -> None:
+    def __init__(self, high: "Counter") -> None:
+        self._high = high
         self.skipped_words = 0  # padding, monitoring, unknown types, and all before the first time word
         self.partial_word = b""
 
+    @property
+    def clock_us(self) -> int | None:
+        """The time of the last upper time word, if there has been one."""
+        return self._high.value << self.low_bits if self._high.started else None
+
     def decode(self, data: bytes | bytearray | memoryview) -> Chunk:
-        view = memoryview(self.partial_word + bytes(data) if self.partial_word else data).cast("B")
-        words = np.frombuffer(view, self.word, len(view) // self.word.itemsize)
-        self.partial_word = bytes(view[words.nbytes :])
+        words = self._whole_words(data)
         parts = [self._decode_block(words[i : i + BLOCK_WORDS]) for i in range(0, len(words), BLOCK_WORDS)]
         return Chunk(
             Events.concatenate([part.events for part in parts]),
             Triggers.concatenate([part.triggers for part in parts]),
         )
 
+    def skip(self, data: bytes | bytearray | memoryview, until_us: float) -> bytes:
+        """Pass over words at a small part of the cost of decoding them, and keep count of the time.
+
+        Returns the rest of the data for `decode`, from the last upper time word before `until_us` on.
+        """
+        words = self._whole_words(data)
+        at, readings = self._upper_times(words)
+        ends_us = (copy.copy(self._high).extend(readings) + 1) << self.low_bits
+        due = np.append(ends_us > until_us, True)
+        passed = int(due.argmax())  # 0: the time in force is due; else one more than the index in `at`
+        if passed == 0 and self._high.started:
+            first = 0
+        else:
+            passed = max(passed, 1)
+            first = int(at[passed - 1]) if passed <= len(at) else len(words)
+            self._high.extend(readings[: passed - 1])
+            self._forget()
+        if first == len(words):
+            return b""
+        rest, self.partial_word = words[first:].tobytes() + self.partial_word, b""
+        return rest
+
+    def _whole_words(self, data: bytes | bytearray | memoryview) -> NDArray[Any]:
+        view = memoryview(self.partial_word + bytes(data) if self.partial_word else data).cast("B")
+        words = np.frombuffer(view, self.word, len(view) // self.word.itemsize)
+        self.partial_word = bytes(view[words.nbytes :])
+        return words
+
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
         raise NotImplementedError
+
+    def _upper_times(self, words: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+        """Where the upper time words stand, and what they read."""
+        raise NotImplementedError
+
+    def _forget(self) -> None:
+        """Drop the state that skipped words would have changed."""
 
 
 class Counter:
