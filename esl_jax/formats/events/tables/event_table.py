@@ -85,7 +85,7 @@ class Table:
         if unit is None:
             unit = _evident_unit(path, sample[roles.index("t")])
             if unit == "us" and np.median(times) < _EPOCH_S[0] * 1e6 and is_sparse(times):
-                _refuse_nanoseconds(path, ([block[roles.index(c)] for c in "txy"] for block in blocks))
+                _refuse_nanoseconds(path, (_on_events(roles, block) for block in blocks))
         if unit not in US_PER_UNIT:
             raise EslError(f"{path} cannot have times in {unit!r}. Choose one of {', '.join(US_PER_UNIT)}.")
         return cls(path, roles, unit)
@@ -228,6 +228,12 @@ def _evident_unit(path: Path, stored: np.ndarray) -> str:
         f"{path} has times, from {stored[0]} to {stored[-1]} in its first {len(times)} rows, whose unit "
         "cannot be told. Give --time-unit s, ms, us or ns."
     )
+
+
+def _on_events(roles: Sequence[str], block: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """t, x and y. OFF events trail the laser by up to milliseconds, and would blur its period."""
+    on = block[roles.index("p")] > 0 if "p" in roles else slice(None)
+    return [block[roles.index(letter)][on] for letter in "txy"]
 
 
 def _refuse_nanoseconds(path: Path, blocks: Iterable[Sequence[np.ndarray]]) -> None:
