@@ -95,6 +95,16 @@ def load_described_rig(
     return rig, f"Rig {fields.file} ({kind} format): {describe_rig(rig, unit)}"
 
 
+def identify(path: Path) -> tuple[str, bool]:
+    """The name of a calibration's format, and whether it holds a whole rig."""
+    fields = _open(path)
+    if _is_ours(fields):
+        return "esl-jax", True
+    if dialect := find_dialect(fields):
+        return dialect.name, dialect.projector is not None
+    raise _unknown_dialect(fields)
+
+
 def describe_rig(rig: Rig, unit: str = "m") -> str:
     camera, projector = map(describe_lens, (rig.camera, rig.projector))
     slow, fast = scan_directions(rig.raster)
