@@ -104,8 +104,8 @@ def dat_bytes(events, header="% Data file containing CD events.\n% Version 2\n% 
     return header.encode() + (b"\x0c\x08" if header else b"") + records
 
 
-def aedat4_bytes(packets, closed=True):
-    """Uncompressed. A packet is (0, rows of events) or (1, rows of (t, source)), the latter for triggers."""
+def aedat4_bytes(packets, closed=True, codec=0, pack=bytes):
+    """A packet is (0, rows of events) or (1, rows of (t, source)), the latter for triggers."""
     size = '<node name="info"><attr key="sizeX">640</attr><attr key="sizeY">480</attr></node>'
     text = (
         '<dv version="2.0"><node name="outInfo">'
@@ -122,11 +122,14 @@ def aedat4_bytes(packets, closed=True):
             elements += bytes(4 * (len(rows) % 2))
             elements += b"".join(struct.pack("<4HiB3xq", 8, 16, 8, 4, 8, source, t) for t, source in rows)
         root = struct.pack("<I4s3H2xiII", 16, [b"EVTS", b"TRIG"][stream], 6, 8, 4, 8, 4, len(rows))
-        body += struct.pack("<iII", stream, 4 + len(root + elements), len(root + elements)) + root + elements
+        packet = pack(struct.pack("<I", len(root + elements)) + root + elements)
+        body += struct.pack("<iI", stream, len(packet)) + packet
     length = 48 + len(text) + 1
     end = 18 + length + len(body) if closed else -1
     header = (
-        struct.pack("<I4s6x5HiiqII", 24, b"IOHE", 10, 20, 4, 8, 16, 10, 0, end, 4, len(text)) + text + b"\0"
+        struct.pack("<I4s6x5HiiqII", 24, b"IOHE", 10, 20, 4, 8, 16, 10, codec, end, 4, len(text))
+        + text
+        + b"\0"
     )
     return b"#!AER-DAT4.0\r\n" + struct.pack("<I", length) + header + body
 
@@ -140,7 +143,7 @@ _DEFINITIONS = {
 }
 
 
-def write_bag(path, storage, messages, compression=None, frame="cam"):
+def write_bag(path, storage, messages, compression=None, frame="cam", numbers=None):
     """Serialised by rosbags. A message is (topic, rows of events) or (topic, encoding, bytes, base in ns)."""
     store = get_typestore(Stores.ROS1_NOETIC if storage == "ros1" else Stores.ROS2_HUMBLE)
     for name, text in _DEFINITIONS.items():
@@ -159,6 +162,7 @@ def write_bag(path, storage, messages, compression=None, frame="cam"):
     serialise, connections = store.serialize_ros1 if storage == "ros1" else store.serialize_cdr, {}
     with writer:
         for number, (topic, *content) in enumerate(messages):
+            header.seq = seq = numbers[number] if numbers else sum(m[0] == topic for m in messages[:number])
             if len(content) == 1:
                 events = [
                     event(x, y, stamp(t // 10**6, t % 10**6 * 1000), bool(p)) for t, x, y, p in content[0]
@@ -166,7 +170,7 @@ def write_bag(path, storage, messages, compression=None, frame="cam"):
                 kind, fields = ARRAY, [events]
             else:
                 encoding, payload, base_ns = content
-                kind, fields = PACKET, [number, base_ns, encoding, False, np.frombuffer(payload, np.uint8)]
+                kind, fields = PACKET, [seq, base_ns, encoding, False, np.frombuffer(payload, np.uint8)]
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
             writer.write(

@@ -1,6 +1,7 @@
 """Text as people save it: any Unicode encoding, with or without a byte-order mark, any line ends."""
 
 import codecs
+import re
 from pathlib import Path
 
 from esl_jax.errors import EslError
@@ -37,6 +38,10 @@ def read_small_text(path: Path, kind: str) -> str:
             content = file.read(MAX_HEADER_BYTES + 1)
     except OSError as error:
         raise EslError(f"{path} cannot be read: {error.strerror}. Give the path of a {kind}.") from error
+    if re.match(rb"MATLAB \d\.\d MAT-file", content):
+        raise EslError(
+            f"{path} is a MATLAB .mat file, which is not read. Copy its numbers into a {kind}, which is text."
+        )
     if len(content) > MAX_HEADER_BYTES:
         raise EslError(
             f"{path} is over {MAX_HEADER_BYTES >> 20} MiB, too large for a {kind}. Check the path."

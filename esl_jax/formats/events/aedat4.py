@@ -2,23 +2,29 @@
 
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from esl_jax.errors import EslError, require
 from esl_jax.events import Chunk, Events, Triggers
 from esl_jax.formats.events.contents import Contents, Hints, Reading, choose_topic, warn_cut_short
-from esl_jax.limits import MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
+from esl_jax.formats.events.unpacking import TooLargeError, check_packed, check_size
+from esl_jax.limits import MAX_HEADER_BYTES
 
 MAGIC = b"#!AER-DAT4.0\r\n"
 _SHORTEST_PACKET_BYTES = 12
+_CODECS = {1: "lz4", 2: "lz4", 3: "zstd", 4: "zstd"}  # by the header's number; each has two strengths
 _RISING, _FALLING, _PULSE = 1, 2, 3  # the trigger input's; the other sources mark frames and exposures
 
 
 def open_aedat4(path: Path, hints: Hints) -> Contents:
     aedat = require("aedat", "files", f"Reading {path}")
-    start, end = _packet_span(path)
+    start, end, codec = _read_header(path)
+    if end is not None and codec:  # the package unpacks the table of packets that follows them at once
+        with path.open("rb") as file:
+            file.seek(end)
+            _check_packet(path, file, path.stat().st_size - end, codec)
     try:
         streams = aedat.Decoder(str(path)).id_to_stream()
     except RuntimeError as error:
@@ -45,8 +51,7 @@ def open_aedat4(path: Path, hints: Hints) -> Contents:
                 if length < _SHORTEST_PACKET_BYTES:  # as where a crash left zeros
                     warn_cut_short(path, "its packets break off before its end")
                     return
-                if length > MAX_MESSAGE_BYTES:
-                    raise _damaged(path, f"a packet is over {MAX_MESSAGE_BYTES >> 20} MiB")
+                _check_packet(path, file, length, codec)
                 packet = _next_packet(path, decoder)
                 if packet["stream_id"] == int(name):
                     yield Chunk(_events(packet["events"])), position / size
@@ -56,8 +61,17 @@ def open_aedat4(path: Path, hints: Hints) -> Contents:
     return Contents("AEDAT4", (cameras[name]["width"], cameras[name]["height"]), read, {"topic": name})
 
 
-def _packet_span(path: Path) -> tuple[int, int | None]:
-    """Where the packets begin and, if the file was closed, end.
+def _check_packet(path: Path, file: BinaryIO, length: int, codec: str | None) -> None:
+    try:
+        check_size(length)
+        if codec and length > 0:
+            check_packed(file.read(length), codec)
+    except TooLargeError as error:
+        raise error.explained(path, "record it with shorter packets") from None
+
+
+def _read_header(path: Path) -> tuple[int, int | None, str | None]:
+    """Where the packets begin and, if the file was closed, end; and their codec.
 
     The package reads this header (a flatbuffer) unchecked, so its offsets and text are checked here first.
     """
@@ -77,13 +91,13 @@ def _packet_span(path: Path) -> tuple[int, int | None]:
         if number("H", offsets) != 10:
             raise ValueError
         compression_at, end_at, text_at = (number("H", offsets + at) for at in (4, 6, 8))
-        number("i", table + compression_at)
+        codec = _CODECS.get(number("i", table + compression_at)) if compression_at else None
         text = table + text_at + number("I", table + text_at)
         struct.unpack_from(f"{number('I', text)}s", header, text + 4)[0].decode()
         end = number("q", table + end_at) if end_at else -1
     except (struct.error, ValueError) as error:
         raise _damaged(path, "its header is malformed") from error
-    return len(MAGIC) + 4 + length, end if end >= 0 else None
+    return len(MAGIC) + 4 + length, end if end >= 0 else None, codec
 
 
 def _next_packet(path: Path, decoder: Any) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """Tells the event formats apart by their first bytes."""
 
+import re
 from pathlib import Path
 
 from esl_jax.errors import EslError
-from esl_jax.formats.events import aedat4
+from esl_jax.formats.events import aedat4, event_stream
 from esl_jax.formats.events.contents import Contents, Hints
 from esl_jax.formats.events.prophesee.dat import is_bare_dat, is_dat, open_dat
 from esl_jax.formats.events.prophesee.raw import is_raw, open_raw
@@ -12,15 +13,29 @@ from esl_jax.formats.events.ros.bag_salvage import MCAP_MAGIC, ROS1_MAGIC
 from esl_jax.formats.events.ros.bags import open_bag
 from esl_jax.formats.events.tables import hdf5
 from esl_jax.formats.events.tables.event_arrays import open_npy, open_npz
-from esl_jax.formats.events.tables.event_text import open_text
+from esl_jax.formats.events.tables.event_text import GZIP_MAGIC, open_text
 
-_FORMATS = "Prophesee RAW or DAT, AEDAT4, a ROS bag, HDF5, NumPy, or text with t, x, y and p on each line"
+_FORMATS = (
+    "Prophesee RAW or DAT, AEDAT4, Event Stream, a ROS bag, HDF5, NumPy, "
+    "or text with t, x, y and p on each line"
+)
 _BAGS = {ROS1_MAGIC: "ros1", MCAP_MAGIC: "mcap", b"SQLite format 3\0": "sqlite"}
-_PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"Rar!")
-_NEAR_MISSES = {
-    b"#!AER-DAT": "is AEDAT older than version 4, or is cut short. Convert it to AEDAT4 with iniVation's DV",
-    b"version https://git-lfs": "is a Git LFS pointer, not the recording. Fetch that with 'git lfs pull'",
-    **dict.fromkeys(_PACKED, "is compressed. Unpack it first"),
+# Files that are known by their first bytes, and not read.
+_NOT_READ = {
+    rb"#!AER-DAT([123])": (
+        "is AEDAT {}, and only AEDAT4 is read. Convert it to text with LegacyAedatFile from iniVation's "
+        "Python package `dv`; docs/event-files.md shows how"
+    ),
+    rb"#!AER-DAT": "is an AEDAT file of an unknown version, or is cut short. Copy it again",
+    rb"MATLAB \d\.\d MAT-file": (
+        "is a MATLAB .mat file, which is not read. In MATLAB, save the events as vectors with "
+        "save('events.mat', 't', 'x', 'y', 'p', '-v7.3'), which is HDF5, and count pixels from 0"
+    ),
+    rb"(?:%.*\n)*% (?:bookmark_period_us|index_version) ": (
+        "is Metavision's .tmp_index for seeking, and holds no events. Give the .raw file beside it"
+    ),
+    rb"version https://git-lfs": "is a Git LFS pointer, not the recording. Fetch that with 'git lfs pull'",
+    rb"BZh\d|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!": "is compressed. Unpack it first",
 }
 
 
@@ -37,11 +52,13 @@ def open_contents(path: Path, hints: Hints) -> Contents:
         head = file.read(1024)
     if not head:
         raise EslError(f"{path} is empty. Record or copy it again.")
-    if contents := _open_marked(path, head, hints) or _open_unmarked(path, hints):
+    if contents := _open_marked(path, head, hints):
         return contents
-    for start, advice in _NEAR_MISSES.items():
-        if head.startswith(start):
-            raise EslError(f"{path} {advice}.")
+    for start, advice in _NOT_READ.items():
+        if match := re.match(start, head):
+            raise EslError(f"{path} {advice.format(*map(bytes.decode, match.groups()))}.")
+    if contents := _open_unmarked(path, hints):
+        return contents
     if path.suffix.lower() == ".raw":
         raise EslError(
             f"{path} is not an event file: it lacks the header of a Prophesee RAW file. If it holds "
@@ -56,6 +73,12 @@ def _open_marked(path: Path, head: bytes, hints: Hints) -> Contents | None:
             return open_bag(path, storage, hints)
     if head.startswith(aedat4.MAGIC):
         return aedat4.open_aedat4(path, hints)
+    if head.startswith(event_stream.MAGIC) and head[12:13] < b"\t":  # a version, where a title has text
+        return event_stream.open_event_stream(path)
+    if head.startswith(GZIP_MAGIC):
+        if contents := open_text(path, hints):
+            return contents
+        raise EslError(f"{path} is compressed with gzip, and is not a text of events. Unpack it first.")
     if head.startswith(hdf5.MAGIC) or head.startswith(hdf5.MAGIC, 512):  # MATLAB puts a block before it
         return hdf5.open_hdf5(path, hints)
     if head.startswith(b"\x93NUMPY"):

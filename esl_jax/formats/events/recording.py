@@ -105,7 +105,7 @@ def open_events(
     columns: str | None = None,
     time_unit: str | None = None,
 ) -> Recording:
-    """Open a RAW, DAT, AEDAT4, ROS bag, HDF5, NumPy or text file of events.
+    """Open a RAW, DAT, AEDAT4, Event Stream, ROS bag, HDF5, NumPy or text file of events.
 
     Args:
         size: the sensor's (width, height), for a file that does not state it. One that does must agree.

@@ -1,7 +1,8 @@
+import contextlib
 import struct
 
 import pytest
-from event_files import read, some_events, write_bag
+from event_files import read, rows_of, some_events, write_bag
 
 from esl_jax import EslError, EslWarning
 from esl_jax.formats.events.recording import open_events
@@ -105,3 +106,31 @@ def test_a_bag_that_has_lost_its_index_is_read_from_its_start(tmp_path, storage,
         file.write_bytes(content[: content.index(struct.pack("<HH", *EVENTS[250][1:3]))])
         with pytest.warns(EslWarning, match="cut short"):
             assert read(path)[0] == EVENTS[:200]
+
+
+def test_the_packets_that_a_real_bag_lost_are_counted_and_no_event_is_made_up(data):
+    recording = open_events(data / "refused/dropped_packets.db3")
+    with pytest.warns(EslWarning, match="lost 52 of the 517 packets"):
+        events = rows_of(recording.chunks())[0]
+    assert recording.details["lost_packets"] == 52
+    whole = read(data / "events/evt3_triggers.bag")[0]
+    assert set(events) <= set(whole) and len(events) > 0.89 * len(whole)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "lost"),
+    [([7, 8, 11, 12, 14], 3), ([0] * 5, 0), ([1, 3, 2, 4, 5], 0), ([900, 901, 0, 1, 3], 1)],
+)
+def test_gaps_in_ros1_headers_count_but_restarts_and_swaps_do_not(tmp_path, numbers, lost):
+    recording = open_events(write_bag(tmp_path / "bag", "ros1", MESSAGES, numbers=numbers))
+    with pytest.warns(EslWarning, match=f"lost {lost} of") if lost else contextlib.nullcontext():
+        assert rows_of(recording.chunks())[0] == EVENTS
+    assert recording.details["lost_packets"] == lost
+
+
+def test_evt3_words_whose_time_or_row_was_lost_give_no_events(tmp_path):
+    packets = [(0x8000, 0x0009, 0x2807), (0x6005, 0x2808), (0x8002, 0x2809, 0x0003, 0x280A)]
+    messages = [("/e", "evt3", struct.pack(f"<{len(words)}H", *words), 0) for words in packets]
+    with pytest.warns(EslWarning, match="lost 1 of the 4"):
+        events = read(write_bag(tmp_path / "bag", "ros1", messages, numbers=[0, 2, 3]))[0]
+    assert events == [(0, 7, 9, True), (8192, 10, 3, True)]

@@ -16,6 +16,7 @@ ARRAYS = {
     "metavision": np.rec.fromarrays([X, Y, P, T], dtype=[("x", "u2"), ("y", "u2"), ("p", "i2"), ("t", "i8")]),
     "big-endian": np.array(EVENTS, [("timestamp", ">u8"), ("X", ">u2"), ("Y", ">u2"), ("on", "?")]),
     "nanoseconds": np.rec.fromarrays([T * 1000 + 3, X, Y, P, X], names="t_ns,x,y,polarity,label"),
+    "xy": np.array([(t, (x, y), p) for t, x, y, p in EVENTS], [("t", "i8"), ("xy", "u2", 2), ("p", "?")]),
     "rows": MATRIX,
     "fortran": np.asfortranarray(MATRIX),
     "flat": np.ascontiguousarray(MATRIX.T),
@@ -38,6 +39,13 @@ def test_an_archive_of_columns_with_its_size(tmp_path):
     np.savez(tmp_path / "a.npz", x=X, y=Y[:, None], t=T, p=P, width=640, height=480)
     assert read(tmp_path / "a.npz")[0] == EVENTS
     assert open_events(tmp_path / "a.npz").height == 480
+
+
+@pytest.mark.parametrize("xy", [np.column_stack([X, Y]), np.array([X, Y]), np.array([X, Y]).T])
+def test_an_archive_with_pairs_of_x_and_y(tmp_path, monkeypatch, xy):
+    monkeypatch.setattr(event_arrays, "BLOCK_ROWS", 100)
+    np.savez(tmp_path / "a.npz", t=T, xy=xy, p=P)
+    assert read(tmp_path / "a.npz")[0] == EVENTS
 
 
 def test_every_order_of_unnamed_columns_with_x_before_y(tmp_path):

@@ -1,3 +1,4 @@
+import gzip
 import random
 
 import pytest
@@ -136,3 +137,20 @@ def test_names_without_rows(tmp_path):
 def test_an_endless_line_is_refused(tmp_path):
     with pytest.raises(EslError, match="line of over"):
         read_text(tmp_path, lines() + "1" * 3 * MAX_HEADER_BYTES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_gzipped_text_whole_cut_and_damaged(tmp_path, encoding):
+    events = some_events(20_000)
+    text = "640 480\r\nt,p,x,y\r\n" + "".join(f"{t},{p},{x},{y}\r\n" for t, x, y, p in events)
+    packed = gzip.compress(text.encode(encoding), 1)
+    (path := tmp_path / "a").write_bytes(packed)
+    assert read(path)[0] == events and open_events(path).height == 480
+    for length in range(len(packed) // 2, len(packed) // 2 + 4):
+        path.write_bytes(packed[:length])
+        with pytest.warns(EslWarning, match="cut short"):
+            found = read(path)[0]
+        assert len(found) > 9000 and found == events[: len(found)]
+    path.write_bytes(packed[:-8] + bytes(8))
+    with pytest.raises(EslError, match="damaged gzip"):
+        read(path)

@@ -1,3 +1,5 @@
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -27,6 +29,14 @@ def save(path, datasets, **attributes):
         {"events/ts": T / 1e6, "events/xs": X, "events/ys": Y, "events/ps": 2 * P - 1, "images/t": T[:3]},
         {"events/t": (T - 900).astype("u4"), "events/x": X, "events/y": Y, "events/p": P, "t_offset": 900},
         {"davis/left/events": np.column_stack([X, Y, T / 1e6, 2 * P - 1])},
+        {"events/t": T, "events/xy": np.column_stack([X, Y]), "events/p": P},
+        {"events_ts": T / 1e6, "events_xy": np.array([X, Y]), "events_p": P},
+        {
+            "events": np.array(
+                [(t, (x, y), p) for t, x, y, p in EVENTS], [("t", "i8"), ("xy", "u2", 2), ("p", "?")]
+            )
+        },
+        {"t": [1.0 * T], "x": [1.0 * X], "y": [1.0 * Y], "p": [1.0 * P]},  # MATLAB's column vectors
     ],
 )
 def test_common_layouts(tmp_path, datasets):
@@ -47,19 +57,59 @@ def test_metavisions_layout_with_its_size_and_triggers(tmp_path, monkeypatch, bl
     assert (open_events(path).width, open_events(path).height) == (640, 480)
 
 
-@pytest.mark.parametrize(
-    ("code", "remedy"), [(0x8ECF, "hdf5_ecf.*HDF5_PLUGIN_PATH"), (399, "pip install hdf5plugin")]
-)
-def test_a_missing_codec_is_named_with_its_remedy(tmp_path, code, remedy):
-    if h5py.h5z.filter_avail(code):
-        pytest.skip("the codec is installed")
-    with h5py.File(tmp_path / "a", "w") as file:
+def with_chunks(path, code, chunks, rows, side):
+    """A table of Metavision's whose chunks are given as they are stored."""
+    with h5py.File(path, "w") as file:
         events = file.create_dataset(
-            "CD/events", (4,), CD, chunks=(4,), compression=code, allow_unknown_filter=True
+            "CD/events",
+            (rows,),
+            CD,
+            chunks=(side,),
+            maxshape=(None,),
+            compression=code,
+            allow_unknown_filter=True,
         )
-        events.id.write_direct_chunk((0,), b"packed")
-    with pytest.raises(EslError, match=remedy):
-        open_events(tmp_path / "a")
+        for index, chunk in enumerate(chunks):
+            events.id.write_direct_chunk((side * index,), chunk)
+    return path
+
+
+def test_an_unknown_codec_is_named_with_its_remedy(tmp_path):
+    with pytest.raises(EslError, match=r"filter 399.*h5repack"):
+        open_events(with_chunks(tmp_path / "a", 399, [b"packed"], 4, 4))
+
+
+@pytest.mark.parametrize("block", [5000, 65536])
+def test_metavisions_ecf_and_dsecs_blosc_hold_the_same_events(data, monkeypatch, block):
+    monkeypatch.setattr(hdf5, "BLOCK_ROWS", block)
+    events, triggers = read(data / "refused/metavision_ecf.hdf5")
+    t, x, _, on = np.array(events).T
+    assert (len(t), on.sum(), t[0], t[-1], x.sum(), len(triggers)) == (40000, 25464, 19, 5035, 9929982, 4)
+    assert read(data / "refused/dsec_blosc.h5") == ([(t + 36607300656, *rest) for t, *rest in events], [])
+
+
+def test_ecf_with_long_runs_long_steps_and_masks(tmp_path):
+    # The two long counts, 0x011F, have bytes that look like escapes. So has the step of 0x1F3.
+    times = bytes([0x0F, 0x1F, 0x01, 0xF3, 0xFF, 0xF1, 0x02, 0xE1])
+    rows = struct.pack("<3H", 7 << 5 | 31, 0x011F, 9 << 5 | 3)
+    columns = struct.pack("<49H", *(6 * i << 5 | 0b11111 for i in range(48)), 600 << 5 | 0b00100)
+    chunk = (
+        struct.pack("<Iq", 290 << 2, 2**40) + times + rows + columns + bytes([0xFF, 0x7F, 0x00, 0x7F, 163, 0])
+    )
+    t = [2**40] * 287 + [2**40 + 0x1F3] * 2 + [2**40 + 0x1F3 + 14]
+    expected = zip(t, [*range(288), 600, 603], [7] * 287 + [9] * 3, [True] * 127 + [False] * 163, strict=True)
+    assert read(with_chunks(tmp_path / "a", 0x8ECF, [chunk], 290, 512))[0] == list(expected)
+    for length in range(1, len(chunk), 5):
+        with pytest.raises(EslError, match=r"damaged.*ECF chunk"):
+            read(with_chunks(tmp_path / "a", 0x8ECF, [chunk[:length]], 290, 512))
+
+
+def test_ecf_with_packed_columns(tmp_path):
+    # Five values of x above p: 0xABC, 0x123, 0x456 and 0x089, then 0x201 and three of padding.
+    packed = struct.pack("<6H", 0xABC3, 0x1256, 0x4089, 0x2010, 0, 0)
+    chunk = struct.pack("<IqBH", 5 << 2 | 1, 1000, 5, 7 << 5 | 5) + packed
+    expected = [(1000, value >> 1, 7, bool(value & 1)) for value in (0xABC, 0x123, 0x456, 0x089, 0x201)]
+    assert read(with_chunks(tmp_path / "a", 0x8ECF, [chunk], 5, 512))[0] == expected
 
 
 def test_two_cameras_need_a_topic(tmp_path):

@@ -22,6 +22,7 @@ class Message:
     encoding: str  # "array" for a list of events
     payload: bytes  # an array's events are laid out as in ROS 1
     base_ns: int = 0
+    number: int | None = None  # the driver counts its messages, except in ROS 2's arrays of events
 
 
 class _Cursor:
@@ -52,21 +53,30 @@ class _Cursor:
 def parse_message(data: bytes, message_type: str, ros2: bool) -> Message:
     """Raises ValueError for one that does not fit its type."""
     cursor = _Cursor(data, ros2)
-    cursor.take(8 if ros2 else 12)  # the header's stamp and, in ROS 1, its number
+    number = None if ros2 else cursor.number()
+    cursor.take(8)  # the header's stamp
     cursor.take(cursor.number())  # the frame's name
     height, width = cursor.number(), cursor.number()
     if message_type in ARRAY_TYPES:
         count = cursor.number()
         if not ros2 or not count:
-            return Message((width, height), "array", cursor.last(13 * count))
+            return Message((width, height), "array", cursor.last(13 * count), number=number)
         # The first event is packed. Each later one takes 16 bytes: a pad, x, y, two pads, time, polarity.
         first, later = cursor.take(13), np.frombuffer(cursor.last(16 * (count - 1)), np.uint8).reshape(-1, 16)
         return Message((width, height), "array", first + np.hstack([later[:, 1:5], later[:, 7:]]).tobytes())
-    _, base_ns = cursor.number(8), cursor.number(8)
+    number, base_ns = cursor.number(8), cursor.number(8)
     encoding = cursor.take(cursor.number()).rstrip(b"\0").decode(errors="replace")
     if cursor.number(1) or base_ns >= 1 << 62:
         raise ValueError("a message is big-endian, or its time is out of range")
-    return Message((width, height), encoding, cursor.last(cursor.number()), base_ns)
+    return Message((width, height), encoding, cursor.last(cursor.number()), base_ns, number)
+
+
+def after_gap(payload: bytes) -> bytes | None:
+    """EVT3 words that follow lost ones, without those that need the lost time or row. None if all do."""
+    words = np.frombuffer(payload, "<u2", len(payload) // 2)
+    if not len(times := np.flatnonzero(words >> 12 == evt3.TIME_HIGH)):
+        return None
+    return (evt3.OTHER_ROW << 12).to_bytes(2, "little") + payload[2 * times[0] :]
 
 
 def decode_message(message: Message) -> Chunk:

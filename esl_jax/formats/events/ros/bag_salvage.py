@@ -1,15 +1,12 @@
 """Walks a ROS 1 bag or an MCAP file that was cut short: rosbags needs the index at its end."""
 
-import bz2
-import importlib
 import io
 import struct
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from esl_jax.limits import MAX_MESSAGE_BYTES
+from esl_jax.formats.events.unpacking import check_size, open_packed
 
 ROS1_MAGIC, MCAP_MAGIC = b"#ROSBAG V2.0\n", b"\x89MCAP0\r\n"
 Found = tuple[str, str, bytes]  # topic, message type, serialised message
@@ -75,14 +72,10 @@ def _mcap_messages(file: BinaryIO, names: _Names, nested: bool = False) -> Itera
 
 
 def _expand(data: bytes, compression: str) -> BinaryIO:
-    """A stream of a chunk's records. The codecs come with rosbags."""
+    """A stream of a chunk's records."""
     if not data:
         raise EOFError  # the chunk that was open when the recorder stopped
-    if compression == "bz2":
-        return io.BufferedReader(bz2.BZ2File(io.BytesIO(data)))
-    zstd = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-    codec = importlib.import_module({"lz4": "lz4.frame", "zstd": zstd}[compression])
-    return codec.open(io.BytesIO(data), "rb")
+    return open_packed(data, compression)
 
 
 def _sized(file: BinaryIO) -> bytes:
@@ -90,8 +83,7 @@ def _sized(file: BinaryIO) -> bytes:
 
 
 def _take(file: BinaryIO, count: int) -> bytes:
-    if count > MAX_MESSAGE_BYTES:
-        raise ValueError(f"a record is over {MAX_MESSAGE_BYTES >> 20} MiB")
+    check_size(count)
     data = file.read(count)
     if len(data) < count:
         raise EOFError

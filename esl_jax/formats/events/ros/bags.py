@@ -1,7 +1,7 @@
 """ROS 1 and ROS 2 bags of event messages, through rosbags."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,16 @@ from esl_jax.formats.events.ros.bag_messages import (
     ENCODINGS,
     PACKET_TYPES,
     Message,
+    after_gap,
     decode_message,
     parse_message,
 )
+from esl_jax.formats.events.ros.bag_readers import open_reader
 from esl_jax.formats.events.ros.bag_salvage import Found, salvage
-from esl_jax.limits import MAX_MESSAGE_BYTES
+from esl_jax.formats.events.ros.lost_packets import LostPackets
+from esl_jax.formats.events.unpacking import ZSTD_MAGIC, TooLargeError, unpack
 
 _EVENT_TYPES = ARRAY_TYPES | PACKET_TYPES
-_READERS = {
-    "ros1": ("rosbags.rosbag1", "Reader"),
-    "folder": ("rosbags.rosbag2", "Reader"),
-    "mcap": ("rosbags.rosbag2.storage_mcap", "McapReader"),
-    "sqlite": ("rosbags.rosbag2.storage_sqlite3", "Sqlite3Reader"),
-}
 _REPAIRS = {
     "ros1": "'rosbag reindex'",
     "folder": "'ros2 bag reindex', or give its .mcap or .db3 file itself",
@@ -40,8 +37,7 @@ class _Bag:
 
     def __init__(self, path: Path, storage: str) -> None:
         self.path, self._storage, self.ros2 = path, storage, storage != "ros1"
-        module, name = _READERS[storage]
-        self._make_reader: Callable[[Path], Any] = getattr(require(module, "files", f"Reading {path}"), name)
+        require("rosbags.rosbag2", "files", f"Reading {path}")
         self.indexed = True
         with self.explained():
             try:
@@ -53,18 +49,20 @@ class _Bag:
                 self.indexed = False
                 self.types = {topic: kind for (topic, kind, _), _ in salvage(path, self.ros2)}
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[Message, float]]:
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Message, float]]:
         with self.explained():
             for (topic, kind, data), progress in self._all(topics):
-                if len(data) > MAX_MESSAGE_BYTES:
-                    raise ValueError(f"a message is over {MAX_MESSAGE_BYTES >> 20} MiB")
                 if topic in topics:
-                    yield parse_message(bytes(data), kind, self.ros2), progress
+                    is_packed = self.ros2 and data[:4] == ZSTD_MAGIC
+                    message = unpack(data, "zstd") if is_packed else bytes(data)
+                    yield topic, parse_message(message, kind, self.ros2), progress
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
         try:
             yield
+        except TooLargeError as error:
+            raise error.explained(self.path, "write it again with smaller messages and chunks") from None
         except Exception as error:  # rosbags lets its codecs' and its database's own errors through
             raise EslError(
                 f"{self.path} is a damaged or cut-short bag ({str(error)[:200] or type(error).__name__}). "
@@ -81,12 +79,8 @@ class _Bag:
             for count, (connection, _, data) in enumerate(reader.messages(connections), 1):
                 yield (connection.topic, connection.msgtype, data), count / max(total, count)
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[Any]:
-        reader = self._make_reader(self.path)
-        reader.open()
-        with contextlib.closing(reader):
-            yield reader
+    def _opened(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.closing(open_reader(self.path, self._storage))
 
 
 def open_bag(path: Path, storage: str, hints: Hints) -> Contents:
@@ -99,7 +93,7 @@ def open_bag(path: Path, storage: str, hints: Hints) -> Contents:
             path, storage = stores[0], "mcap" if stores[0].suffix == ".mcap" else "sqlite"
     bag = _Bag(path, storage)
     topics = [topic for topic, kind in bag.types.items() if kind in _EVENT_TYPES]
-    firsts = {topic: first[0] for topic in topics if (first := next(bag.messages([topic]), None))}
+    firsts = {topic: first[1] for topic in topics if (first := next(bag.messages([topic]), None))}
     cameras = [topic for topic, message in firsts.items() if message.encoding != "trigger"]
     if not cameras:
         raise EslError(
@@ -117,7 +111,9 @@ def open_bag(path: Path, storage: str, hints: Hints) -> Contents:
 
     def read() -> Reading:
         decoder, words = Evt3Decoder(), bytearray()
-        for message, progress in bag.messages(wanted):
+        packets, adrift = {name: LostPackets() for name in wanted}, False
+        for name, message, progress in bag.messages(wanted):
+            follows_gap = packets[name].follows_gap(message.number)
             if message.encoding not in ENCODINGS:
                 raise EslError(
                     f"{path} holds events in the encoding {message.encoding[:20]!r}, which is not read. "
@@ -128,13 +124,18 @@ def open_bag(path: Path, storage: str, hints: Hints) -> Contents:
                     chunk = decode_message(message)
                 yield chunk, progress
                 continue
-            words += message.payload  # messages are small: decode many at once
+            payload = after_gap(message.payload) if adrift or follows_gap else message.payload
+            adrift = payload is None
+            words += payload or b""  # messages are small: decode many at once
             if len(words) >= BLOCK_WORDS:
                 yield decoder.decode(words), progress
                 words = bytearray()
         yield decoder.decode(words), 1.0
         if firsts[topic].encoding == "evt3":
             details["skipped_words"] = decoder.skipped_words
+        details["lost_packets"] = sum(counts.lost for counts in packets.values())
+        for name, counts in packets.items():
+            counts.warn(path, name)
         if not bag.indexed:
             warn_cut_short(path, "the index at its end is missing")
 

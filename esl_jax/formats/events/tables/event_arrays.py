@@ -20,9 +20,17 @@ from esl_jax.errors import EslError
 from esl_jax.events import Chunk
 from esl_jax.formats.events.contents import Contents, Hints, Reading, choose_topic, warn_cut_short
 from esl_jax.formats.events.prophesee.raw_header import stated_size
-from esl_jax.formats.events.tables.event_table import BLOCK_ROWS, Table, is_complete, role
+from esl_jax.formats.events.tables.event_table import (
+    BLOCK_ROWS,
+    Table,
+    event_names,
+    is_xy,
+    split_fields,
+    split_names,
+)
 
 _MOST_COLUMNS, _LONGEST_ROW_BYTES, _LONGEST_HEADER_BYTES = 8, 256, 1 << 14
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DAMAGE = (
     ValueError,
     TypeError,
@@ -51,11 +59,7 @@ class _Run:
             for start in range(0, self.rows, BLOCK_ROWS):
                 data = file.read(min(BLOCK_ROWS, self.rows - start) * self.row.itemsize)
                 block = np.frombuffer(data, self.row, len(data) // self.row.itemsize)
-                yield (
-                    [block[name] for name in self.row.names]
-                    if self.row.names
-                    else list(np.atleast_2d(block.T))
-                )
+                yield (list(split_fields(block).values()) if self.row.names else list(np.atleast_2d(block.T)))
                 if len(block) < BLOCK_ROWS:
                     return
 
@@ -73,11 +77,23 @@ def open_npz(path: Path, hints: Hints) -> Contents:
 
     with _explained(path):
         with zipfile.ZipFile(path) as archive:
+            # zipfile unpacks the other methods without bound.
+            if any(item.compress_type not in _ZIP_METHODS for item in archive.infolist()):
+                raise EslError(
+                    f"{path} is an archive packed with a method that NumPy does not use. "
+                    "Unpack it, or save it with np.savez_compressed."
+                )
             stored = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         openers = {name: functools.partial(member, name) for name in stored}
-        names = [name for name in stored if role(name) != "_"]
-        if is_complete([role(name) for name in names]):
-            runs = [_column_run(path, openers[name]) for name in names]
+        if names := event_names(stored):
+            runs = [
+                run
+                for name in names
+                for run in (
+                    _pair_runs(path, openers[name]) if is_xy(name) else [_column_run(path, openers[name])]
+                )
+            ]
+            names = split_names(names)
         elif tables := [name for name in stored if _is_table(_describe(openers[name])[0])]:
             runs, names = _table_runs(path, openers[choose_topic(path, tables, hints.topic)])
         else:
@@ -139,7 +155,7 @@ def _is_table(form: tuple[tuple[int, ...], np.dtype[Any]]) -> bool:
 
 
 def _table_runs(path: Path, opener: _Opener) -> tuple[list[_Run], list[str]]:
-    (shape, dtype), by_column, offset = _describe(opener)
+    (shape, dtype), _, offset = _describe(opener)
     if not _is_table((shape, dtype)):
         what = "Python objects or text" if shape == (0, 0, 0) else f"an array of shape {shape}"
         raise EslError(
@@ -147,12 +163,24 @@ def _table_runs(path: Path, opener: _Opener) -> tuple[list[_Run], list[str]]:
             "Events are an array with the fields t, x, y and p, or a matrix with a row an event."
         )
     if dtype.names:
-        return [_Run(opener, offset, dtype, shape[0])], list(dtype.names)
-    lies_flat = shape[1] > _MOST_COLUMNS or shape[1] < 3
+        return [_Run(opener, offset, dtype, shape[0])], list(split_fields(np.empty(0, dtype)))
+    return _matrix_runs(opener, lies_flat=shape[1] > _MOST_COLUMNS or shape[1] < 3), []
+
+
+def _pair_runs(path: Path, opener: _Opener) -> list[_Run]:
+    (shape, dtype), _, _ = _describe(opener)
+    if dtype.names or len(shape) != 2 or 2 not in shape:
+        raise EslError(f"{path} has an xy array of shape {shape}. Store an x and a y for each event.")
+    return _matrix_runs(opener, lies_flat=shape[1] != 2)
+
+
+def _matrix_runs(opener: _Opener, lies_flat: bool) -> list[_Run]:
+    """`lies_flat`: it has a column an event."""
+    (shape, dtype), by_column, offset = _describe(opener)
     (columns, rows), by_column = (shape, not by_column) if lies_flat else (shape[::-1], by_column)
     if by_column:
-        return [_Run(opener, offset + i * rows * dtype.itemsize, dtype, rows) for i in range(columns)], []
-    return [_Run(opener, offset, np.dtype((dtype, (columns,))), rows)], []
+        return [_Run(opener, offset + i * rows * dtype.itemsize, dtype, rows) for i in range(columns)]
+    return [_Run(opener, offset, np.dtype((dtype, (columns,))), rows)]
 
 
 def _column_run(path: Path, opener: _Opener) -> _Run:

@@ -45,6 +45,31 @@ def is_complete(roles: Sequence[str]) -> bool:
     return all(roles.count(letter) == 1 for letter in "txy") and roles.count("p") <= 1
 
 
+def is_xy(name: str) -> bool:
+    """Whether a column of this name holds pairs of x and y."""
+    return bool(re.fullmatch(r"(events?)?(xys?|coords?|coordinates)", re.sub(r"[\W_]+", "", name.lower())))
+
+
+def event_names(names: Sequence[str]) -> list[str]:
+    """Those among the names of arrays that make up a table of events. None of them if they do not."""
+    plain = [name for name in names if role(name) != "_"]
+    choices = plain, plain + [name for name in names if is_xy(name)]
+    return next((each for each in choices if is_complete([role(n) for n in split_names(each)])), [])
+
+
+def split_names(names: Iterable[str]) -> list[str]:
+    return [part for name in names for part in ("xy" if is_xy(name) else [name])]
+
+
+def split_fields(rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of an array with named fields, with its `xy` as two unless it has x and y too."""
+    names, columns = rows.dtype.names or (), {}
+    for name in names:
+        is_pair = name in event_names(names) and is_xy(name) and rows[name].shape[1:] == (2,)
+        columns |= dict(zip("xy", rows[name].T, strict=True)) if is_pair else {name: rows[name]}
+    return columns
+
+
 @dataclass(frozen=True)
 class Table:
     """How to read the columns of one file. Without a column of polarities, every event is ON."""

@@ -1,9 +1,12 @@
-"""Events as text, one a line, however a person or a spreadsheet saved them."""
+"""Events as text, one a line, however a person or a spreadsheet saved them, plain or gzipped."""
 
+import gzip
 import io
 import os
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from esl_jax.formats.events.tables.text_layout import TableLayout, find_layout, 
 from esl_jax.formats.text import detect_encoding
 from esl_jax.limits import MAX_HEADER_BYTES
 
+GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK_CHARACTERS = 1 << 20
 _EXACT_US = 2.0**42  # float64 holds larger times, such as dates, to less than a nanosecond's precision
 
@@ -37,7 +41,9 @@ def open_text(path: Path, hints: Hints) -> Contents | None:
 
     def read() -> Reading:
         latest_us = None
-        for text, line, progress in _blocks(path, layout):
+        for text, line, progress in _blocks(
+            path, layout, lambda: warn_cut_short(path, "its gzip data breaks off")
+        ):
             unended = not text.endswith("\n")
             if unended and 0 < len(layout.plain(text).split()) < layout.columns:
                 warn_cut_short(path, f"line {line + 1} lacks some of its values")
@@ -55,13 +61,52 @@ def open_text(path: Path, hints: Hints) -> Contents | None:
     return Contents("text", layout.size, read, table.details)
 
 
+class _Unzipped(io.RawIOBase):
+    """What a gzip file holds, up to any cut."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._file, self.is_cut = path, gzip.GzipFile(path), False
+
+    def readable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return self._file.readinto1(buffer)
+        except EOFError:
+            self.is_cut = True
+            return 0
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise EslError(f"{self._path} is a damaged gzip file ({error}). Copy it again.") from error
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+
 def _opened(path: Path) -> io.TextIOWrapper:
     with path.open("rb") as file:
-        encoding = detect_encoding(file.read(256))
-    return path.open(encoding=encoding, errors="replace")
+        is_zipped = file.read(2) == GZIP_MAGIC
+
+    def binary() -> io.BufferedReader:
+        return io.BufferedReader(_Unzipped(path) if is_zipped else io.FileIO(path))
+
+    with binary() as start:
+        encoding = detect_encoding(start.read(256))
+    return io.TextIOWrapper(binary(), encoding, errors="replace")
 
 
-def _blocks(path: Path, layout: TableLayout) -> Iterator[tuple[str, int, float]]:
+def _is_cut(file: io.TextIOWrapper) -> bool:
+    """Whether the reading has met the end of a gzip file that is not whole."""
+    return getattr(getattr(file.buffer, "raw", None), "is_cut", False)
+
+
+def _blocks(
+    path: Path, layout: TableLayout, on_cut: Callable[[], None] = lambda: None
+) -> Iterator[tuple[str, int, float]]:
     """Whole lines, the count of lines before them, and the progress. A last line with no end comes alone."""
     size, line, rest = path.stat().st_size, layout.title_lines, ""
     with _opened(path) as file:
@@ -76,8 +121,10 @@ def _blocks(path: Path, layout: TableLayout) -> Iterator[tuple[str, int, float]]
             if end:
                 yield whole + end, line, min(os.lseek(file.fileno(), 0, os.SEEK_CUR) / size, 1.0)
                 line += whole.count("\n") + 1
-    if rest:
-        yield rest, line, 1.0
+        if _is_cut(file):
+            on_cut()
+        elif rest:
+            yield rest, line, 1.0
 
 
 def _numbers(path: Path, layout: TableLayout, text: str, lines_before: int) -> tuple[np.ndarray, str]:
