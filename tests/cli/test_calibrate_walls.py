@@ -12,7 +12,7 @@ from esl_jax import Timing
 from esl_jax.calib.board.captures import CaptureSettings, write_settings
 from esl_jax.calib.board.gray_code import GrayCode
 from esl_jax.calib.listener import Pace
-from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.formats import RawWriter, open_events
 from esl_jax.rigs.files import load_rig, save_rig
 from esl_jax.simulate import Plane, Sensor, make_scene, simulate_scans
 
@@ -133,3 +133,17 @@ def test_mistakes_are_named(esl, arguments, message):
     np.save("small.npy", np.zeros((100, 100)))
     np.save("dark.npy", np.zeros((240, 320)))
     assert message in calibrate(esl, "timing", *arguments, status=2)
+
+
+def test_timing_accepts_a_white_wall_under_another_pixel_model(esl, data):
+    flags = "--calib", data / "rigs/esl_calib.yaml", "--out", "new.yaml"
+    result = esl("calibrate", "timing", data / "physical/white_wall.raw", *flags)
+    assert "Warning" not in result.stderr and "the mirror's speed is steady" in result.stdout
+    truth, rig = np.load(data / "physical/white_wall_truth.npz"), load_rig("new.yaml")
+    assert (rig.timing.sweep_us, rig.timing.rate_hz) == pytest.approx((13_000, 1e6 / 16_625), rel=0.002)
+    # Events come 100 us after the light that causes them.
+    events = next(open_events(data / "physical/white_wall.raw").chunks()).events
+    events = events[events.on & (np.abs(events.t_us - 9000) < 3000)]
+    first = np.unique(events.y.astype(int) * 640 + events.x, return_index=True)[1]
+    lead_us = (2600 + truth["passage_us"][events.y, events.x] - events.t_us)[first]
+    assert rig.timing.lead_us == pytest.approx(np.nanmedian(lead_us), abs=30)
