@@ -162,7 +162,7 @@ def _wall_scenes(rig: Rig, name: str) -> Iterator[list[Shape]]:
 def _listener(
     source: dict[str, Any], rig: Rig, scenes: Iterator[Sequence[Shape]], say: Callable[[str], None]
 ) -> Listener:
-    for flag in ("serial", "biases", "roi"):
+    for flag in ("serial", "biases", "roi", "mask"):
         if source.get(flag) is not None:
             raise EslError(
                 f"--{flag} sets up a camera, and sim is none. Leave it out, or use --source camera."

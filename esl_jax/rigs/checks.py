@@ -1,15 +1,14 @@
 """What can be told about a rig from its numbers alone. `name` is the file that messages blame."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from esl_jax.core.geometry.lens import to_pixel
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.limits import MAX_PROJECTOR_SIDE, MAX_SENSOR_SIDE
+from esl_jax.optics import Optics
 
 _ROTATION_TOLERANCE = 2e-3  # admits a matrix typed with three decimals
 _USUAL_BASELINE_M = (0.015, 1.0)
@@ -123,12 +122,6 @@ def _baseline_along_lines(rig: Rig) -> str | None:
 
 
 def _folds_over(lens: Lens) -> bool:
-    """Follow spokes out from the axis, and see whether one turns back while still on the image."""
-    angle, radius = np.linspace(0, 2 * np.pi, 180)[:, None], np.linspace(0, 3, 600)
-    cos, sin = np.cos(angle), np.sin(angle)
-    spokes: Any = (radius * cos, radius * sin)
-    u, v = map(np.asarray, to_pixel(lens, *spokes))
-    turns = np.diff(u / lens.fx * cos + v / lens.fy * sin) <= 0
-    first = (np.arange(len(angle)), turns.argmax(1))
-    inside = (u[first] > 0) & (u[first] < lens.width - 1) & (v[first] > 0) & (v[first] < lens.height - 1)
-    return bool((turns.any(1) & inside).any())
+    """Pixels beyond the place where the distortion turns back have no ray."""
+    pixels = np.stack(np.meshgrid(np.linspace(0, lens.width - 1, 9), np.linspace(0, lens.height - 1, 9)), -1)
+    return bool(np.isnan(Optics.of(lens).rays(pixels)).any())

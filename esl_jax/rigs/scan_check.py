@@ -1,155 +1,235 @@
-"""Whether a rig can be the one that took a scan, and if not, what is likely wrong with its file."""
+"""Whether a rig can be the one that took a scan, and if not, what is likely wrong with its file.
+
+It needs only NumPy, so the board's runner makes the same check as `esl depth`.
+"""
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from esl_jax.core.geometry.projection import transfer
-from esl_jax.core.geometry.rig import Rig
-from esl_jax.core.geometry.triangulation import triangulate
 from esl_jax.core.options import Options
 from esl_jax.errors import EslError, EslWarning
-from esl_jax.rigs.document import scan_directions, with_inverted_pose, with_scan_directions
-from esl_jax.rigs.terms import SCAN_DIRECTIONS
+from esl_jax.rigs.plain_rig import PlainRig
+from esl_jax.rigs.scan_fit import ScanEvidence, ScanFit
+from esl_jax.rigs.scan_light import find_light
+from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
 
-_SAMPLES = 2048
-_LEAST_SAMPLES = 200
-_SAME_SURFACE_PHASE = 0.04
-_MIRRORED_SHARE = 0.7  # noise alone takes it to one half at most
-_DOUBTFUL_LOSS, _CERTAIN_LOSS = 0.01, 0.1  # shares of events without depth, where a rival has far fewer
+if TYPE_CHECKING:
+    from esl_jax.core.geometry.rig import Rig
 
-
-class _Fit(NamedTuple):
-    lost: float  # the share of events whose point lies behind a device or outside the raster
-    mirrored: bool  # the surfaces would turn their backs to the projector
-    depth: np.ndarray  # of the other events
+# Shares of events without depth. The first two count only if another reading of the file has far fewer.
+_DOUBTFUL_LOSS, _CERTAIN_LOSS, _LARGE_LOSS, _HOPELESS_LOSS = 0.01, 0.1, 0.2, 0.5
+_LARGE_SHIFT, _LARGE_SKEW = 0.01, 0.006  # radians; the paper's real scan has about half of each
+_PROJECTOR_SIZES = (
+    *((1920, lines) for lines in (1080, 720, 1200)),
+    *((1280, lines) for lines in (720, 800)),
+    *((1024, lines) for lines in (768, 600)),
+    (1366, 768),
+    (854, 480),
+    (800, 600),
+    (640, 480),
+)
+_CHECK_ON_A_WALL = "`esl check` on a flat wall tells how far depth is off"
 
 
 def check_rig_fits_scan(
-    rig: Rig,
+    rig: "Rig",
     time_map: np.ndarray,
     depth_range: tuple[float, float] = Options.depth_range,
     name: str = "The rig",
+    *,
+    ignore_misfit: bool = False,
 ) -> bool:
     """Refuse a rig that the scan contradicts, or warn of one that it puts in doubt, naming the likely cause.
 
     Returns False if the (height, width) map has too little laser light to tell: call again with a later one.
+    `ignore_misfit` turns a refusal into a warning.
     """
-    pixels, phase = _sample_surfaces(np.asarray(time_map))
-    if len(phase) < _LEAST_SAMPLES:
-        return False
-    chosen = np.linspace(0, len(phase) - 1, _SAMPLES).astype(int)  # a fixed count compiles once
-    pixels, phase = pixels[chosen], phase[chosen]
-    fit = _fit(rig, pixels, phase)
-    # A narrow range is a way to crop the scene, and says nothing against the rig.
-    near, far = min(depth_range[0], Options.depth_range[0]), max(depth_range[1], Options.depth_range[1])
-    out_of_range = int(np.count_nonzero((fit.depth < near) | (fit.depth > far))) / _SAMPLES
-    invalid = fit.lost + out_of_range
-    hopeless = fit.mirrored or invalid > 0.5
-    symptom = f"{name} does not fit the scan: " + (
-        "the laser crosses the scene against its raster"
-        if fit.mirrored
-        else f"{invalid:.0%} of the laser's events have no valid depth"
-    )
+    return RigCheck(PlainRig.of(rig), depth_range, name, ignore_misfit)(time_map)
 
-    if fit.mirrored or fit.lost > _DOUBTFUL_LOSS:
-        certain = hopeless or fit.lost > _CERTAIN_LOSS
-        rivals = (
-            (cause, _fit(rival, pixels, phase)) for cause, rival in _other_readings(rig, thorough=certain)
-        )
-        enough = 0.1 if fit.mirrored else min(fit.lost / 5, 0.1)
-        fitting = [
-            (cause, other.lost) for cause, other in rivals if not other.mirrored and other.lost < enough
-        ]
-        if fitting:
-            # Of readings that fit about equally well, the first is the simplest.
-            least = min(lost for _, lost in fitting)
-            cause = next(cause for cause, lost in fitting if lost <= least + _DOUBTFUL_LOSS)
-            _object(f"{symptom}. Most likely {cause}.", certain)
+
+class Misfit(NamedTuple):
+    symptom: str
+    advice: str
+    certain: bool
+
+
+@dataclass(frozen=True)
+class RigCheck:
+    """`check_rig_fits_scan`, bound to a rig."""
+
+    rig: PlainRig
+    depth_range: tuple[float, float] = Options.depth_range
+    name: str = "The rig"
+    ignore_misfit: bool = False
+    compiled: bool = False  # the rig is part of a solver file, where no flag can change it
+
+    def __call__(self, time_map: np.ndarray) -> bool:
+        if (light := find_light(np.asarray(time_map))) is None:
+            return False
+        if (misfit := self.misfit(ScanEvidence(light, self.rig.camera))) is None:
             return True
-    if not fit.mirrored and out_of_range > max(fit.lost, 0.2):
-        _object(
-            f"{symptom}. Their median depth is {np.median(fit.depth):.3g} m, and the range is {near:g} to "
-            f"{far:g} m. Most likely T is in another unit: unless the baseline is {rig.baseline:.3g} m, give "
-            "the right one with --unit. Otherwise widen --depth-range.",
-            hopeless,
+        message = f"{self.name} does not fit the scan{'' if misfit.certain else ' well'}: {misfit.symptom}. "
+        message += misfit.advice
+        if self.compiled:
+            message += " A solver file holds its rig and options, so make any change with `esl export`."
+        if misfit.certain and not self.ignore_misfit:
+            raise EslError(f"{message} To go on regardless, add --ignore-misfit.")
+        warnings.warn(message, EslWarning, stacklevel=3)
+        return True
+
+    def misfit(self, evidence: ScanEvidence) -> Misfit | None:
+        fit = evidence.fit(self.rig)
+        symptom, hopeless = _symptom(fit), fit.mirrored or fit.lost > _HOPELESS_LOSS
+        # Reflections spill too, but they leave the raster's own edge where it belongs.
+        displaced = fit.spills and not fit.edges_on_raster
+        if symptom and (rival := self._best_reading(evidence, fit)):
+            cause, other = rival
+            if other.edges_on_raster and not other.edges_astray:
+                outside = fit.spills or any(not e.on_raster and e.beyond + e.slant / 2 > 0 for e in fit.edges)
+                certain = hopeless or outside or fit.lost > _CERTAIN_LOSS
+                advice = f"Most likely {cause}. The scan fits that."
+                if not certain:
+                    advice += f" Otherwise the rig may have been knocked: {_CHECK_ON_A_WALL}."
+                return Misfit(symptom, advice, certain)
+            advice = (
+                f"Perhaps {cause}. The scan fits that better, but shows too little of the picture's outline "
+                "to confirm it. Test the result with `esl check --distance` on a flat wall."
+            )
+            return Misfit(symptom, advice, hopeless or displaced or fit.lost > _CERTAIN_LOSS)
+        if hopeless or displaced or fit.lost > _LARGE_LOSS:
+            advice = (
+                "An inverted pose, another scan direction and other projector sizes were tried, and none "
+                "fits. Check that the file is this scanner's, and calibrate again if anything has moved."
+            )
+            return Misfit(symptom, advice, hopeless or (displaced and bool(fit.edges)))
+        if misfit := self._out_of_range(fit):
+            return misfit
+        if _looks_knocked(fit):
+            advice = f"The rig may have been knocked, or be another scanner's: {_CHECK_ON_A_WALL}."
+            return Misfit(symptom, advice, False)
+        return None
+
+    def _best_reading(self, evidence: ScanEvidence, fit: ScanFit) -> tuple[str, ScanFit] | None:
+        """Of the readings that are clearly better, the one that the outline confirms best."""
+        rivals = ((cause, evidence.fit(rival)) for cause, rival in _other_readings(self.rig))
+        better = [
+            (cause, other)
+            for cause, other in rivals
+            if _mends(other, fit)
+            and self._share_out_of_range(other) <= max(self._share_out_of_range(fit), _LARGE_LOSS)
+        ]
+        # Without an outline they all tie, and the first is the simplest.
+        return min(
+            better,
+            key=lambda each: (
+                each[1].edges_astray - each[1].edges_on_raster,
+                each[1].outline_error,
+                each[1].lost // _DOUBTFUL_LOSS,
+            ),
+            default=None,
         )
-    elif hopeless or invalid > 0.2:
-        _object(
-            f"{symptom}. Check that the file is this scanner's and that nothing has moved since, then "
-            "whether R and T are inverted (--invert-pose), the unit of T (--unit) and the scan direction "
-            "(--slow-scan).",
-            hopeless,
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        """A narrow range is a way to crop the scene, and says nothing against the rig."""
+        (near, far), (usual_near, usual_far) = self.depth_range, Options.depth_range
+        return min(near, usual_near), max(far, usual_far)
+
+    def _share_out_of_range(self, fit: ScanFit, scale: float = 1.0) -> float:
+        (near, far), depth = self._limits, scale * fit.depth
+        return float(np.mean((depth < near) | (depth > far))) if len(depth) else 0.0
+
+    def _out_of_range(self, fit: ScanFit) -> Misfit | None:
+        share = self._share_out_of_range(fit) * (1 - fit.lost)
+        if share <= _LARGE_LOSS:
+            return None
+        (near, far), median = self._limits, float(np.median(fit.depth))
+        symptom = (
+            f"{share + fit.lost:.0%} of the laser's events have no valid depth. Their median depth is "
+            f"{median:.3g} m, and the range is {near:g} to {far:g} m"
         )
-    return True
+        units = METRES_PER_UNIT.values()
+        scales = {one / other for one in units for other in units}
+        advice = "Widen --depth-range."
+        if any(self._share_out_of_range(fit, scale) <= _LARGE_LOSS for scale in scales):
+            advice = (
+                f"Most likely T is in another unit: unless the baseline is {self.rig.baseline:.3g} m, give "
+                "the right one with --unit. Otherwise widen --depth-range."
+            )
+        return Misfit(symptom, advice, share + fit.lost > _HOPELESS_LOSS)
 
 
-def make_rig_check(rig: Rig, depth_range: tuple[float, float]) -> Callable[[np.ndarray], bool]:
-    """`check_rig_fits_scan` for a loop that has no time to compile it."""
-    _fit(rig, np.zeros((_SAMPLES, 3, 2), np.float32), np.zeros((_SAMPLES, 3), np.float32))
-    return lambda time_map: check_rig_fits_scan(rig, time_map, depth_range)
+def _symptom(fit: ScanFit) -> str:
+    """The plainest sign of a misfit, or nothing."""
+    if fit.mirrored:
+        return "the laser crosses the scene against its raster"
+    if fit.lost > _CERTAIN_LOSS or (fit.lost > _DOUBTFUL_LOSS and not (fit.spills or fit.edges_astray)):
+        return f"{fit.lost:.0%} of the laser's events have no valid depth"
+    if fit.spills:
+        return "the light reaches beyond the projector's picture"
+    if fit.edges_astray or fit.shift > _LARGE_SHIFT:
+        return "the light does not end where the projector's picture does"
+    return "the light's outline lies askew on the projector's picture" if fit.is_skewed else ""
 
 
-def _object(message: str, certain: bool) -> None:
-    if certain:
-        raise EslError(message)
-    warnings.warn(message, EslWarning, stacklevel=3)
+def _looks_knocked(fit: ScanFit) -> bool:
+    """Both edges have moved or turned alike. A scene or a picture that ends the light early does neither."""
+    if len(fit.edges) < 2:
+        return False
+    low, high = fit.edges
+    height_kept = low.beyond + high.beyond > -_LARGE_SHIFT and abs(low.slant + high.slant) < _LARGE_SHIFT
+    return height_kept and (fit.shift > _LARGE_SHIFT or fit.skew > _LARGE_SKEW)
 
 
-def _sample_surfaces(time_map: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Triangles of pixels (n, 3, 2) that fired at like phases (n, 3), which noise does not."""
-    step = max(2, time_map.shape[1] // 160)
-    time_map = np.where(time_map == 0, np.nan, time_map)
-    corners = np.stack([time_map[:-step, :-step], time_map[:-step, step:], time_map[step:, :-step]])
-    spread = np.ptp(np.concatenate([corners, time_map[None, step:, step:]]), axis=0)
-    y, x = np.nonzero(spread < _SAME_SURFACE_PHASE)
-    pixels = np.stack([x, y], -1)[:, None] + [[0, 0], [step, 0], [0, step]]
-    return pixels.astype(np.float32), corners[:, y, x].T.astype(np.float32)
+def _mends(rival: ScanFit, fit: ScanFit) -> bool:
+    if rival.mirrored or rival.spills or rival.edges_astray > rival.edges_on_raster:
+        return False
+    if fit.mirrored:
+        return rival.lost < _CERTAIN_LOSS
+    if rival.edges_on_raster < fit.edges_on_raster or rival.lost > max(
+        min(fit.lost / 5, _CERTAIN_LOSS), _DOUBTFUL_LOSS / 2
+    ):
+        return False
+    if fit.spills or fit.lost > _DOUBTFUL_LOSS:
+        return True
+    if not rival.edges_on_raster or rival.edges_astray or rival.is_skewed or rival.shift > _LARGE_SHIFT / 2:
+        return False
+    if fit.edges_astray:
+        return True
+    return len(rival.edges) == 2 and rival.skew < fit.skew / 2
 
 
-@jax.jit
-def _into_projector(rig: Rig, pixels: Array, phase: Array) -> tuple[Array, Array]:
-    depth = triangulate(rig, pixels, phase)
-    return depth, transfer(rig, pixels, depth)
-
-
-def _fit(rig: Rig, pixels: np.ndarray, phase: np.ndarray) -> _Fit:
-    depth, seen = map(np.asarray, _into_projector(rig, pixels, phase))
-    found = np.isfinite(depth[:, 0])
-    # Two devices that see the same side of a surface see a triangle on it wound the same way.
-    (ax, ay), (bx, by) = (seen[:, 1] - seen[:, 0]).T, (seen[:, 2] - seen[:, 0]).T
-    area = ax * by - ay * bx
-    mirrored = np.count_nonzero(area < 0) > _MIRRORED_SHARE * max(np.isfinite(area).sum(), _LEAST_SAMPLES)
-    return _Fit(1 - float(found.mean()), bool(mirrored), depth[found, 0])
-
-
-def _other_readings(rig: Rig, thorough: bool) -> Iterator[tuple[str, Rig]]:
-    """Rigs that the file may have meant. Each other raster costs a compile, so those wait for `thorough`."""
+def _other_readings(rig: PlainRig) -> Iterator[tuple[str, PlainRig]]:
+    """Rigs that the file may have meant, the simplest first."""
     inverted = "R and T are inverted: pass --invert-pose (or drop it), or correct the file"
-    yield inverted, with_inverted_pose(rig)
-    yield (
-        "R is transposed, which is to say inverted: write it row by row",
-        dataclasses.replace(rig, R=rig.R.T),
-    )
+    yield inverted, _inverted(rig)
+    yield "R is transposed: write it row by row", dataclasses.replace(rig, R=rig.R.T)
     yield (
         "T is inverted: it has the wrong sign for X_projector = R @ X_camera + T",
         dataclasses.replace(rig, T=-rig.T),
     )
-    if not thorough:
-        return
     for slow in SCAN_DIRECTIONS:
-        if slow != scan_directions(rig.raster)[0]:
-            turned = dataclasses.replace(rig, raster=with_scan_directions(rig.raster, slow, None, ""))
+        if slow != rig.slow_scan:
+            turned = dataclasses.replace(rig, slow_scan=slow)
             cause = f"the scan direction is wrong: pass --slow-scan {slow}"
             yield f"{cause}, or correct the file", turned
-            yield f"{cause}; and {inverted}", with_inverted_pose(turned)
-    lens = rig.projector
-    swapped = dataclasses.replace(
-        rig, projector=dataclasses.replace(lens, width=lens.height, height=lens.width)
-    )
-    yield f"the projector's width and height are swapped: it is {lens.height}x{lens.width}", swapped
+            yield f"{cause}; and {inverted}", _inverted(turned)
+    given = rig.projector.width, rig.projector.height
+    sizes = dict.fromkeys([given[::-1], *(size[::way] for size in _PROJECTOR_SIZES for way in (-1, 1))])
+    for width, height in (size for size in sizes if size != given):
+        yield (
+            f"the projector's size is wrong: it is {width}x{height}, not {given[0]}x{given[1]}. Correct "
+            "the file, or --projector if the file has no size",
+            dataclasses.replace(
+                rig, projector=dataclasses.replace(rig.projector, width=width, height=height)
+            ),
+        )
+
+
+def _inverted(rig: PlainRig) -> PlainRig:
+    return dataclasses.replace(rig, R=rig.R.T, T=-rig.R.T @ rig.T)

@@ -12,6 +12,7 @@ from esl_jax.calib.board.views import BoardView
 from esl_jax.calib.report import PoseError, Report, coverage_grid
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslWarning
+from esl_jax.optics import Optics
 from esl_jax.rigs.checks import lens_doubts, warn_of_doubts
 
 _MAX_FOLDS = 12
@@ -118,14 +119,10 @@ def _jackknife(estimates: np.ndarray) -> float:
 
 def _depths(rig: Rig, view: BoardView) -> np.ndarray:
     """Z (n,) of the corners, where each camera ray meets the projector's."""
-    seen, lit = (
-        cv2.convertPointsToHomogeneous(
-            cv2.undistortPoints(pixels[:, None], lens.matrix, lens.distortion)
-        ).reshape(-1, 3)
-        for lens, pixels in ((rig.camera, view.camera_px), (rig.projector, view.projector_px))
-    )
+    seen, lit = Optics.of(rig.camera).rays(view.camera_px), Optics.of(rig.projector).rays(view.projector_px)
     normal = np.cross(seen @ rig.R.T, lit)
-    return (np.cross(lit, rig.T) * normal).sum(-1) / (normal * normal).sum(-1)
+    # A corner beyond a fold of the lens has no ray, and counts as wholly wrong.
+    return np.nan_to_num((np.cross(lit, rig.T) * normal).sum(-1) / (normal * normal).sum(-1))
 
 
 def _coverage(lens: Lens, corners: Sequence[np.ndarray]) -> np.ndarray:

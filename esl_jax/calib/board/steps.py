@@ -20,15 +20,19 @@ from esl_jax.calib.report import Report
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError
 from esl_jax.formats.events.recording import open_events
+from esl_jax.optics import RADTAN
 
 Fit = TypeVar("Fit")
 _OUTLIER_RATIO, _OUTLIER_PX = 3.0, 0.5
 
 
-def calibrate_camera(path: Path, board: Board, metric: bool = False, **reader: Any) -> tuple[Lens, Report]:
+def calibrate_camera(
+    path: Path, board: Board, metric: bool = False, model: str = RADTAN, **reader: Any
+) -> tuple[Lens, Report]:
     """From a recording, or a folder of images, recordings or Gray-code captures.
 
     `metric` says that the size of the board's squares is known, and with it the working distance.
+    `model` is one of `optics.FITTED_MODELS`.
     """
     files = [path]
     if path.is_dir():
@@ -48,7 +52,7 @@ def calibrate_camera(path: Path, board: Board, metric: bool = False, **reader: A
 
     def fit(views: Sequence[BoardView]) -> Lens:
         pixels = [view.camera_px for view in views]
-        return fit_lens([view.points for view in views], pixels, views[0].camera_size, str(path))
+        return fit_lens([view.points for view in views], pixels, views[0].camera_size, str(path), model)
 
     lens = _fit_without_outliers(fit, lens_error, views, notes)
     return lens, lens_report(lens, views, notes, metric)

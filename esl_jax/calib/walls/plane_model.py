@@ -94,7 +94,7 @@ def corrected(rig: Rig, unknowns: Numbers) -> Rig:
         fy=lens.fy * (1 + change[1]),
         cx=lens.cx + lens.fx * change[2],
         cy=lens.cy + lens.fy * change[3],
-        distortion=lens.distortion + jnp.append(change[4:], 0.0),
+        distortion=jnp.asarray(lens.distortion).at[:4].add(change[4:]),
     )
     bend = correction(unknowns, *bends(DEGREE))
     # T_k is 1 at the sweep's end and (-1)^k at its start, so T_k - T_(k mod 2) vanishes at both.

@@ -4,7 +4,7 @@ import importlib
 
 import click
 
-_STEPS = ("target", "camera", "patterns", "graycode", "timing", "refine", "response")
+_STEPS = ("mask", "target", "camera", "patterns", "graycode", "timing", "refine", "response")
 
 
 class _Steps(click.Group):

@@ -25,6 +25,8 @@ _LIVE_ONLY = (
     "serial",
     "biases",
     "roi",
+    "mask",
+    "tune",
     "trigger",
     "speed",
     "poses",

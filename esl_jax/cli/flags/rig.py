@@ -33,6 +33,10 @@ _FLAGS = {
     ),
 }
 
+misfit_option = click.option(
+    "--ignore-misfit", is_flag=True, help="Go on with a warning if the first scan contradicts the rig."
+)
+
 
 @dataclass(frozen=True)
 class RigFlags:

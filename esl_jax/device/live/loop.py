@@ -15,10 +15,15 @@ from esl_jax.device.live.intake import Captured, Intake
 from esl_jax.device.live.statistics import Statistics
 from esl_jax.device.sources.base import Source
 from esl_jax.device.sources.opening import open_source
+from esl_jax.device.sync.response.grey import reflectance
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
 from esl_jax.events import Chunk
+from esl_jax.formats.results.setup import describe_setup
 from esl_jax.formats.results.stream import TimedScan
+from esl_jax.optics import Optics
+from esl_jax.rigs.plain_rig import PlainRig
+from esl_jax.rigs.scan_check import RigCheck
 
 if TYPE_CHECKING:
     from esl_jax.core.geometry.rig import Rig
@@ -33,48 +38,63 @@ class Step:
     solve: Callable[[Sweep], Scan]
     intrinsics: dict[str, Any]
     timing: Timing
-    check: Callable[[np.ndarray], bool] | None = (
-        None  # of a time map against the rig; False: too little light
-    )
+    check: Callable[[np.ndarray], bool] | None = None  # a time map against the rig; False: too little light
+    setup: dict[str, Any] | None = None  # what streams and bags say about the rig and the options
 
     @classmethod
-    def jitted(cls, rig: "Rig", **options: Any) -> Self:
+    def jitted(cls, rig: "Rig", ignore_misfit: bool = False, **options: Any) -> Self:
         """Compiles now, so that no scan waits for it."""
-        from esl_jax.rigs.scan_check import make_rig_check
+        from esl_jax.rigs.document import rig_to_document
         from esl_jax.solvers import make_event_solver
 
         lens, solver = rig.camera, make_event_solver(rig, **options)
         capacity = lens.width * lens.height  # only a pixel's first event counts, so none need be lost
         for _ in range(2):  # the first run after compiling is slow too
             np.asarray(solver(np.full(capacity, -1, np.int32), np.zeros(capacity, np.float32)).depth)
-        names = ("width", "height", "fx", "fy", "cx", "cy", "distortion")
-        intrinsics = {name: np.asarray(getattr(lens, name)).tolist() for name in names}
-        check = make_rig_check(rig, options.get("depth_range", Options.depth_range))
-        return cls(lambda sweep: solver(*sweep.padded(capacity)), intrinsics, rig.timing, check)
+        return cls(
+            lambda sweep: solver(*sweep.padded(capacity)),
+            Optics.of(lens).intrinsics(),
+            rig.timing,
+            RigCheck(PlainRig.of(rig), _depth_range(options), ignore_misfit=ignore_misfit),
+            describe_setup(rig_to_document(rig), options),
+        )
 
     @classmethod
-    def compiled(cls, solver: Any) -> Self:
+    def compiled(cls, solver: Any, ignore_misfit: bool = False) -> Self:
         """From what `esl_jax.export.load_solver` returns."""
         solver.from_events(np.zeros(0, np.int32), np.zeros(0, np.float32))
+        rig = PlainRig.from_document(solver.rig_document)
         return cls(
-            lambda sweep: solver.from_events(sweep.pixel, sweep.phase), solver.intrinsics, solver.timing
+            lambda sweep: solver.from_events(sweep.pixel, sweep.phase),
+            solver.intrinsics,
+            solver.timing,
+            RigCheck(rig, _depth_range(solver.options), "The solver's rig", ignore_misfit, compiled=True),
+            describe_setup(solver.rig_document, solver.options),
         )
+
+
+def _depth_range(options: dict[str, Any]) -> tuple[float, float]:
+    near, far = options.get("depth_range", Options.depth_range)
+    return near, far
 
 
 class Scanner:
     """Iterate over it once. Capture runs on a thread of its own, and each scan is solved when asked for."""
 
-    def __init__(self, source: Source, step: Step, owns_source: bool = False) -> None:
+    def __init__(
+        self, source: Source, step: Step, owns_source: bool = False, with_reflectance: bool = False
+    ) -> None:
         size = step.intrinsics["width"], step.intrinsics["height"]
         if (source.width, source.height) != size:
             raise EslError(
                 f"The sensor of {source.name} is {source.width}x{source.height}, but the rig's camera is "
                 f"{size[0]}x{size[1]}. Use the rig or the solver that was made for this camera."
             )
-        self.source, self.intrinsics = source, step.intrinsics
+        self.source, self.intrinsics, self.setup = source, step.intrinsics, step.setup
         self.taps: list[Callable[[Chunk], None]] = []  # called with every chunk, on the capture thread
         self._solve, self._check, self._owns_source = step.solve, step.check, owns_source
-        self._intake, self._statistics = Intake(source, step.timing, self.taps), Statistics()
+        self._with_reflectance, self._statistics = with_reflectance, Statistics()
+        self._intake = Intake(source, step.timing, self.taps, cues=with_reflectance)
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -139,12 +159,14 @@ class Scanner:
             latency_s * 1e3, (done_s - began_s) * 1e3, coverage, self._intake.dropped, captured.held
         )
         times = round(sweep.start_us), float(sweep.sweep_us), time.time() - latency_s - sweep.sweep_us * 1e-6
-        return TimedScan(
-            depth, sigma, valid, filled, captured.number, *times, latency_s * 1e3, self.intrinsics
-        )
+        grey = reflectance(sweep) if self._with_reflectance else None
+        images = depth, sigma, valid, filled
+        return TimedScan(*images, captured.number, *times, latency_s * 1e3, self.intrinsics, grey, self.setup)
 
 
-def scan(source: Source | str | os.PathLike[str], rig: Any, **options: Any) -> Scanner:
+def scan(
+    source: Source | str | os.PathLike[str], rig: Any, *, ignore_misfit: bool = False, **options: Any
+) -> Scanner:
     """Depth as it happens: `for scan in esl_jax.device.scan("camera", rig): ...`.
 
     If the caller is slower than the projector, whole old scans are dropped and counted in `.stats`.
@@ -152,12 +174,13 @@ def scan(source: Source | str | os.PathLike[str], rig: Any, **options: Any) -> S
     Args:
         source: what `open_source` returns, or a name for it to open and for the scanner to close.
         rig: a `Rig`, or a compiled solver from `esl_jax.export.load_solver`.
+        ignore_misfit: only warn if the first scan contradicts the rig.
         options: as for `make_solver`.
     """
     compiled = hasattr(rig, "from_events")
     if compiled and options:
         raise EslError(f"A compiled solver's options are fixed. Export it again to set {', '.join(options)}.")
-    step = Step.compiled(rig) if compiled else Step.jitted(rig, **options)
+    step = Step.compiled(rig, ignore_misfit) if compiled else Step.jitted(rig, ignore_misfit, **options)
     if isinstance(source, Source):
         return Scanner(source, step)
     opened = open_source(source, rig=rig)
