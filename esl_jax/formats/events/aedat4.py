@@ -21,10 +21,6 @@ _RISING, _FALLING, _PULSE = 1, 2, 3  # the trigger input's; the other sources ma
 def open_aedat4(path: Path, hints: Hints) -> Contents:
     aedat = require("aedat", "files", f"Reading {path}")
     start, end, codec = _read_header(path)
-    if end is not None and codec:  # the package unpacks the table of packets that follows them at once
-        with path.open("rb") as file:
-            file.seek(end)
-            _check_packet(path, file, path.stat().st_size - end, codec)
     try:
         streams = aedat.Decoder(str(path)).id_to_stream()
     except RuntimeError as error:
@@ -64,7 +60,7 @@ def open_aedat4(path: Path, hints: Hints) -> Contents:
 def _check_packet(path: Path, file: BinaryIO, length: int, codec: str | None) -> None:
     try:
         check_size(length)
-        if codec and length > 0:
+        if codec:
             check_packed(file.read(length), codec)
     except TooLargeError as error:
         raise error.explained(path, "record it with shorter packets") from None

@@ -44,13 +44,11 @@ def test_a_small_aedat4_file_with_a_packet_of_a_gibibyte(data):
 
 
 @pytest.mark.parametrize(("codec", "pack"), [(1, lz4.frame.compress), (4, zstd.compress)])
-def test_aedat4_packets_and_their_table(tmp_path, small_limit, codec, pack):
+def test_aedat4_packets(tmp_path, small_limit, codec, pack):
     path, sound = tmp_path / "a", aedat4_bytes([(0, EVENTS)], codec=codec, pack=pack)
     path.write_bytes(sound)
     assert read(path)[0] == EVENTS
     path.write_bytes(aedat4_bytes([(0, EVENTS)], codec=codec, pack=lambda data: pack(data + bytes(LARGE))))
-    assert_refused_in_little_memory(path)
-    path.write_bytes(sound + pack(bytes(LARGE)))
     assert_refused_in_little_memory(path)
 
 
