@@ -80,6 +80,11 @@ class Optics:
             return "equidistant"
         return "plumb_bob" if self.is_plumb_bob else "rational_polynomial"
 
+    def describe(self) -> str:
+        """Its size, and its model unless that is the usual one."""
+        model = self.model if self.model != RADTAN else f"{len(self.distortion)} coefficients"
+        return f"{self.width}x{self.height}" + ("" if self.is_plumb_bob else f" ({model})")
+
     def intrinsics(self) -> dict[str, Any]:
         """As files and streams hold a lens. `model` is left out for radtan."""
         values = dataclasses.asdict(self) | {"distortion": list(self.distortion)}
@@ -97,12 +102,13 @@ class Optics:
         Without `pixels`, those of the whole image: (height, width, 3).
         """
         at = np.mgrid[: self.width, : self.height].T if pixels is None else np.asarray(pixels, np.float64)
-        target = ((at - (self.cx, self.cy)) / (self.fx, self.fy)).reshape(-1, 2).T
-        found, index = np.full((target.shape[1], 3), np.nan), np.arange(target.shape[1])
+        target: np.ndarray = ((at - (self.cx, self.cy)) / (self.fx, self.fy)).reshape(-1, 2).T
+        found = np.full((target.shape[1], 3), np.nan)
+        index: np.ndarray = np.arange(len(found))
         x, y = target * np.minimum(0.9 * self.reach / np.maximum(np.hypot(*target), 1e-9), 1)
         with np.errstate(all="ignore"):  # pixels beyond a fold have no ray, and their steps run wild
             for _ in range(_NEWTON_STEPS):
-                here = np.array(self._distort(x, y))
+                here: np.ndarray = np.array(self._distort(x, y))
                 done = np.abs(here - target).max(0) < _TOLERANCE
                 found[index[done]] = np.column_stack([x[done], y[done], np.ones(done.sum())])
                 if done.all():
@@ -126,10 +132,11 @@ class Optics:
         with np.errstate(all="ignore"):
             distorted = radius * self._radial(radius**2)
         # A fitted ratio often has a pole that a zero all but cancels. The lens goes on beyond such a blip.
-        blip = 20 if len(self.distortion) > 5 else 1
-        falls = np.diff(distorted) <= 0
-        turns = np.flatnonzero(np.convolve(falls, np.ones(blip), "valid") >= blip)
-        return float(radius[turns[0] if len(turns) else -1])
+        span = 40 if len(self.distortion) > 5 else 1
+        lasting = np.flatnonzero(distorted[span:] <= distorted[:-span])
+        if not len(lasting):
+            return float(radius[-1])
+        return float(radius[lasting[0] + np.argmax(np.diff(distorted[lasting[0] :]) <= 0)])
 
     def _radial(self, r2: np.ndarray) -> np.ndarray:
         polyval = np.polynomial.polynomial.polyval

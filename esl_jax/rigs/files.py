@@ -9,18 +9,17 @@ from typing import Any
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.formats.atomic import write_atomically
-from esl_jax.optics import RADTAN
 from esl_jax.rigs.checks import lens_doubts, warn_of_doubts
 from esl_jax.rigs.dialects import Size, find_dialect, read_camera, read_dialect, with_other_half
 from esl_jax.rigs.document import (
     read_document,
     rig_from_document,
     rig_to_document,
-    scan_directions,
     with_inverted_pose,
     with_scan_directions,
 )
 from esl_jax.rigs.fields import Fields
+from esl_jax.rigs.plain_rig import PlainRig
 from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
 from esl_jax.rigs.text import read_fields
 
@@ -106,19 +105,7 @@ def identify(path: Path) -> tuple[str, bool]:
 
 
 def describe_rig(rig: Rig, unit: str = "m") -> str:
-    camera, projector = map(describe_lens, (rig.camera, rig.projector))
-    slow, fast = scan_directions(rig.raster)
-    return (
-        f"T in {unit}, baseline {rig.baseline:.4g} m, camera {camera}, projector {projector}, "
-        f"slow scan {slow}, fast scan {fast}"
-    )
-
-
-def describe_lens(lens: Lens) -> str:
-    """Its size, and its model unless that is the usual one."""
-    count = len(lens.distortion)
-    model = f" ({lens.model})" if lens.model != RADTAN else f" ({count} coefficients)" * (count > 5)
-    return f"{lens.width}x{lens.height}{model}"
+    return PlainRig.of(rig).describe(unit)
 
 
 def load_lens(path: str | os.PathLike[str], *, size: Size | None = None) -> Lens:

@@ -16,6 +16,7 @@ from esl_jax.cli.flags.board import (
 from esl_jax.cli.flags.recording import recording_options
 from esl_jax.cli.flags.sizes import SIZE
 from esl_jax.errors import EslError
+from esl_jax.optics import FITTED_MODELS, RADTAN, Optics
 
 _LENS_SUFFIXES = (".yaml", ".yml", ".json", ".xml")
 _PRINTED_SQUARE_M = 0.024  # of the targets that come with the project
@@ -28,6 +29,11 @@ _PRINTED_SQUARE_M = 0.024  # of the targets that come with the project
 )
 @click.option("--board", type=SIZE, default="9x6", show_default=True, help=BOARD_HELP)
 @click.option("--square", type=LENGTH, help="The side of a square. Only the report's distance depends on it.")
+@click.option(
+    "--model",
+    type=click.Choice(list(FITTED_MODELS)),
+    help="The lens model to fit: equidistant for a fisheye, rational for a wide lens. [default: radtan]",
+)
 @click.option("--overwrite", is_flag=True, help="Replace the lens file if it exists.")
 @live_options
 @click.option("--printed", is_flag=True, help="Light a printed board with the projector; nothing blinks.")
@@ -37,6 +43,7 @@ def command(
     out: Path,
     board: tuple[int, int],
     square: float | None,
+    model: str | None,
     overwrite: bool,
     live: bool,
     poses: int,
@@ -49,8 +56,8 @@ def command(
     """Find the camera's lens, or import it.
 
     INPUT is a recording in which a board rests in several poses, a folder of images, recordings or
-    Gray-code captures, or a Kalibr, ROS or Metavision file. With --live it is the folder that gets the
-    frames, and a board FLASHES on the screen five times a second. With --source sim it is printed.
+    Gray-code captures, or another program's calibration file. With --live it is the folder that gets
+    the frames, and a board FLASHES on the screen five times a second. With --source sim it is printed.
     """
     from esl_jax.calib.board.checkerboard import Board
     from esl_jax.calib.board.live_capture import LiveCapture
@@ -70,10 +77,15 @@ def command(
             LiveCapture(listener, path, target, brightness).camera_poses(poses, blink)
     if path.suffix.lower() in _LENS_SUFFIXES and not path.is_dir():
         lens = load_lens(path, size=reader.get("size"))
+        if model and FITTED_MODELS[model] != (lens.model, len(lens.distortion)):
+            raise EslError(
+                f"{path} holds a {lens.model} lens of {len(lens.distortion)} coefficients, and --model "
+                "cannot convert it. Leave the flag out, or give views of a board to fit another model."
+            )
         save_lens(lens, out, overwrite)
-        click.echo(f"Imported a {lens.width}x{lens.height} camera with fx {lens.fx:.1f}. Wrote {out}.")
+        click.echo(f"Imported a {Optics.of(lens).describe()} camera with fx {lens.fx:.1f}. Wrote {out}.")
         click.echo("Next: run `esl calibrate graycode` with this file as --lens; its report tests the lens.")
         return
-    lens, report = calibrate_camera(path, target, square is not None, **reader)
+    lens, report = calibrate_camera(path, target, square is not None, model or RADTAN, **reader)
     save_lens(lens, out, overwrite)
     show_report(report, out)

@@ -7,6 +7,7 @@ import pytest
 from sample_rigs import full_rig
 
 from esl_jax import Lens
+from esl_jax.calib import load_lens
 from esl_jax.calib.board.lens_fit import fit_lens, refit_lens
 from esl_jax.calib.board.stereo_fit import fit_stereo
 from esl_jax.calib.board.views import BoardView
@@ -63,3 +64,26 @@ def test_a_rig_is_calibrated_around_a_given_lens(model):
     np.testing.assert_array_equal(found.camera.distortion, rig.camera.distortion)
     np.testing.assert_allclose(found.T, rig.T, atol=1.5e-3)
     assert found.projector.fx == pytest.approx(rig.projector.fx, rel=3e-3)
+
+
+def test_the_command_fits_a_fisheye_to_pictures(esl, tmp_path):
+    true = LENSES["equidistant"]
+    rays = reference.rays(true, np.mgrid[:640, :480].T).reshape(480, 640, 3)
+    for number, corners in enumerate(boards(true, 8, (0.25, 0.35), np.random.default_rng(2))):
+        # From the corners' own frame, in squares, to the camera's.
+        frame = np.column_stack([corners[1] - corners[0], corners[9] - corners[0], corners[0]])
+        x, y, w = np.moveaxis(rays @ np.linalg.inv(frame).T, -1, 0)
+        x, y = x / w, y / w
+        squares = np.tanh(6 * np.sin(np.pi * x)) * np.tanh(6 * np.sin(np.pi * y))
+        image = np.where((w > 0) & (abs(x - 4) < 5) & (abs(y - 2.5) < 3.5), squares, 1)
+        cv2.imwrite(str(tmp_path / f"{number}.png"), (128 + 100 * image).astype(np.uint8))
+    esl("calibrate", "camera", tmp_path, "--model", "equidistant", "--out", tmp_path / "lens.yaml")
+    lens = load_lens(tmp_path / "lens.yaml")
+    assert (lens.model, lens.fx, lens.cx) == (
+        "equidistant",
+        pytest.approx(290, abs=2),
+        pytest.approx(330, abs=2),
+    )
+    again = "calibrate", "camera", tmp_path / "lens.yaml", "--out", tmp_path / "copy.yaml"
+    assert "cannot convert" in esl(*again, "--model", "rational", status=2).stderr
+    assert "640x480 (equidistant)" in esl(*again).stdout

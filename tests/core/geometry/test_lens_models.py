@@ -57,6 +57,15 @@ def test_pixels_beyond_a_right_angle_or_a_fold_have_no_ray():
             assert np.isnan(rays[0]).all() and np.isfinite(rays[1]).all()
 
 
+def test_a_lens_ends_at_a_pole_unless_a_zero_cancels_it():
+    def reach(*coefficients):
+        return Optics.of(dataclasses.replace(LENSES["8"], distortion=np.array(coefficients))).reach
+
+    assert reach(0, 0, 0, 0, 0, -0.25, 0, 0) == pytest.approx(2, abs=0.01)
+    assert reach(-0.250001, 0, 0, 0, 0, -0.25, 0, 0) > 40
+    assert reach(-1 / 3, 0, 0, 0, 0, 0, 0, 0) == pytest.approx(1, abs=0.01)
+
+
 def test_unknown_models_and_counts_are_refused():
     with pytest.raises(EslError, match="'omni' is not a known lens model"):
         dataclasses.replace(LENSES["5"], model="omni")

@@ -63,7 +63,8 @@ def split_names(names: Iterable[str]) -> list[str]:
 
 def split_fields(rows: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of an array with named fields, with its `xy` as two unless it has x and y too."""
-    names, columns = rows.dtype.names or (), {}
+    names = rows.dtype.names or ()
+    columns: dict[str, np.ndarray] = {}
     for name in names:
         is_pair = name in event_names(names) and is_xy(name) and rows[name].shape[1:] == (2,)
         columns |= dict(zip("xy", rows[name].T, strict=True)) if is_pair else {name: rows[name]}
