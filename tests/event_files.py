@@ -134,6 +134,23 @@ def aedat4_bytes(packets, closed=True, codec=0, pack=bytes):
     return b"#!AER-DAT4.0\r\n" + struct.pack("<I", length) + header + body
 
 
+DVS, ATIS = 1, 2
+
+
+def es_bytes(events, kind, version=2):
+    """Byte by byte from the specification, with resets and, for an ATIS, exposure measurements."""
+    content, last_us = b"Event Stream" + struct.pack("<4B2H", version, 0, 0, kind, 640, 480), 0
+    for index, (t_us, x, y, on) in enumerate(events):
+        overflows, step = divmod(t_us - last_us, 127 if kind == DVS else 63)
+        last_us, place = t_us, struct.pack("<HH", x, 479 - y)
+        if kind == DVS:
+            content += b"\xfe" * 5 * (index % 9 == 0) + b"\xff" * overflows + bytes([step << 1 | on]) + place
+        else:
+            content += b"\xff" * (overflows // 3) + bytes([0xFC | overflows % 3, step << 2 | 1]) + place
+            content += bytes([on << 1]) + place
+    return content
+
+
 ARRAY, PACKET = "dvs_msgs/msg/EventArray", "event_camera_msgs/msg/EventPacket"
 _DEFINITIONS = {
     "dvs_msgs/msg/Event": "uint16 x\nuint16 y\nbuiltin_interfaces/Time ts\nbool polarity",

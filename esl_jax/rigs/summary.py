@@ -12,7 +12,7 @@ from esl_jax.formats.text import read_small_text
 from esl_jax.optics import RADTAN, Optics
 
 # Below any remarks, such a file begins with a key, a tag or a brace. A table of events seldom does.
-_START = re.compile(r"(?:\s*+(?:[#%]|---).*+)*+\s*+(?:[<{]|\w+ *:)")
+_START = re.compile(r"(?:\s*+(?:[#%`/]|---).*+)*+\s*+(?:[<{]|\w+ *:)")
 
 
 def summarise_calibration(
@@ -31,7 +31,7 @@ def summarise_calibration(
     try:
         name, is_rig = identify(path)
     except EslError:
-        if re.search(r"(?i)esl-jax rig|opencv[-_]|camera_matrix", text):
+        if re.search(r"(?i)esl-jax rig|opencv[-_]|camera_matrix|focalLength", text):
             raise
         return None
     if not is_rig:

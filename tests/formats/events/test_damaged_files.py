@@ -3,6 +3,7 @@
 Set ESL_FUZZ_CASES for a longer run.
 """
 
+import gzip
 import io
 import os
 import random
@@ -10,14 +11,14 @@ import warnings
 
 import numpy as np
 import pytest
-from event_files import aedat4_bytes, chunk_of, dat_bytes, read, some_events, write_bag
+from event_files import DVS, aedat4_bytes, chunk_of, dat_bytes, es_bytes, read, some_events, write_bag
 
 from esl_jax import EslError, EslWarning
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 
 CASES = int(os.environ.get("ESL_FUZZ_CASES", "100"))
 EVENTS = some_events(40)
-FORMATS = ["evt2", "evt21", "evt3", "dat", "aedat4", "ros1", "mcap", "npy", "npz", "text"]
+FORMATS = ["evt2", "evt21", "evt3", "dat", "aedat4", "ros1", "mcap", "npy", "npz", "text", "gzip", "es"]
 PIECES = [
     b"\xff" * 8,
     b"\xff\xff\xff\x7f",
@@ -46,6 +47,10 @@ def sound_file(kind, path):
         np.savez_compressed(
             stream, **dict(zip("txyp", np.array(EVENTS).T, strict=True)), width=640, height=480
         )
+    elif kind == "es":
+        stream.write(es_bytes(EVENTS, DVS))
+    elif kind == "gzip":
+        stream.write(gzip.compress(sound_file("text", path), mtime=0))
     elif kind == "text":
         stream.write(
             ("640 480\nt;x;y;p\n" + "".join(f"0,{t:06d};{x};{y};{p}\n" for t, x, y, p in EVENTS)).encode()

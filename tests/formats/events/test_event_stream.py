@@ -1,7 +1,5 @@
-import struct
-
 import pytest
-from event_files import read, some_events
+from event_files import ATIS, DVS, es_bytes, read, some_events
 
 from esl_jax import EslError, EslWarning
 from esl_jax.formats.events import event_stream
@@ -9,21 +7,6 @@ from esl_jax.formats.events.recording import open_events
 
 # Some of their coordinates have bytes that look like overflows and resets.
 EVENTS = [*some_events(span_us=90_000), (91_500, 255, 479 - 254, 1), (91_500, 510, 479 - 255, 0)]
-DVS, ATIS = 1, 2
-
-
-def es_bytes(events, kind, version=2):
-    """Byte by byte from the specification, with resets and, for an ATIS, exposure measurements."""
-    content, last_us = b"Event Stream" + struct.pack("<4B2H", version, 0, 0, kind, 640, 480), 0
-    for index, (t_us, x, y, on) in enumerate(events):
-        overflows, step = divmod(t_us - last_us, 127 if kind == DVS else 63)
-        last_us, place = t_us, struct.pack("<HH", x, 479 - y)
-        if kind == DVS:
-            content += b"\xfe" * 5 * (index % 9 == 0) + b"\xff" * overflows + bytes([step << 1 | on]) + place
-        else:
-            content += b"\xff" * (overflows // 3) + bytes([0xFC | overflows % 3, step << 2 | 1]) + place
-            content += bytes([on << 1]) + place
-    return content
 
 
 @pytest.mark.parametrize("block", [3, 101, 1 << 19])
