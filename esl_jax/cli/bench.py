@@ -10,15 +10,13 @@ from typing import Any
 
 import click
 
-_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "export")
+_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "loop", "export")
 
 
 @click.command("bench")
 @click.argument("names", nargs=-1, type=click.Choice(_BENCHMARKS))
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
-@click.option(
-    "--seconds", type=click.FloatRange(1), default=10, show_default=True, help="How long `live` runs."
-)
+@click.option("--seconds", type=click.FloatRange(1), default=10, show_default=True, help="Of each live run.")
 @click.option("--quick", is_flag=True, help="A small run that only shows that the benchmarks work.")
 def command(names: tuple[str, ...], as_json: bool, seconds: float, quick: bool) -> None:
     """Time each stage and method beside a table lookup, or run the benchmarks named.
@@ -31,7 +29,7 @@ def command(names: tuple[str, ...], as_json: bool, seconds: float, quick: bool) 
     results: dict[str, Any] = {"machine": machine | {name: version(name) for name in ("jax", "numpy")}}
     for name in names or ("solver",):
         run = importlib.import_module(f"esl_jax.evaluate.benchmarks.{name}").run
-        results[name] = run(quick, seconds) if name == "live" else run(quick)
+        results[name] = run(quick, seconds) if name in ("live", "loop") else run(quick)
     click.echo(json.dumps(results, indent=2) if as_json else "\n".join(_lines(results)))
 
 

@@ -2,17 +2,20 @@
 
 import argparse
 import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from esl_jax.device.live.loop import scan
+from esl_jax.device.cost import measure_cost
+from esl_jax.device.live.loop import Step, scan
 from esl_jax.device.live.session import Plan, Watcher, run
 from esl_jax.device.outputs.display import Display, still_picture
 from esl_jax.device.sources.opening import DRIVERS, open_source
 from esl_jax.errors import EslError
 from esl_jax.export import load_solver
+from esl_jax.rigs.plain_rig import PlainRig
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise EslError(
                 "The simulator needs JAX. Write a recording with `esl simulate`, and give its path."
             )
-        _scan(flags)
+        (_measure if flags.measure else _scan)(flags)
     except (EslError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -40,6 +43,7 @@ def _scan(flags: argparse.Namespace) -> None:
     if flags.display is not None and flags.project is None:
         raise EslError("--display says where to project, but not what. Add --project white.")
     solver = load_solver(flags.solver)
+    print(f"Rig of {flags.solver}: {PlainRig.from_document(solver.rig_document).describe()}", file=sys.stderr)
     names = ("driver", "serial", "biases", "tune", "mask", "trigger", "speed")
     camera = {name: getattr(flags, name) for name in names}
     camera["roi"] = flags.roi and tuple(flags.roi)
@@ -50,7 +54,17 @@ def _scan(flags: argparse.Namespace) -> None:
             picture, display = still_picture(flags.project), stack.enter_context(Display(flags.display))
             display.show(picture)
             watchers.append(lambda _: display.poll())
-        run(scan(source, solver), plan, watchers)
+        run(scan(source, solver, ignore_misfit=flags.ignore_misfit), plan, watchers)
+
+
+def _measure(flags: argparse.Namespace) -> None:
+    if flags.source == "camera":
+        raise EslError("--measure takes a recording. Make one with `esl record`, and give it as --source.")
+    if flags.out or flags.record or flags.stats or flags.project or flags.mask:
+        raise EslError("--measure only prints its figures. Give it nothing but --solver and --source.")
+    cost = measure_cost(Path(flags.source), Step.compiled(load_solver(flags.solver)))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    print(*cost.describe(cores), sep="\n")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,6 +78,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--scans", type=int, help="Stop after this many.")
     add("--seconds", type=float, help="Stop after this long.")
     add("--overwrite", action="store_true", help="Replace existing files.")
+    add("--measure", action="store_true", help="Print what each stage costs here, on a recording.")
+    add("--ignore-misfit", action="store_true", help="Only warn if the first scan contradicts the rig.")
     add("--project", metavar="white|IMAGE", help="Show this full screen. Default: leave the screen.")
     add("--display", type=int, help="The projector's, from `esl doctor`. Default: the last.")
     add("--driver", choices=DRIVERS, help="Default: the first that finds a camera.")

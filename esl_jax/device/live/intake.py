@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from esl_jax import _compiled
 from esl_jax.core.timing import Timing
 from esl_jax.device.handoff import Handoff
 from esl_jax.device.sources.base import Source
@@ -31,6 +32,7 @@ _UNBROKEN_LOCKED, _UNBROKEN_SEARCHING = 3, 32  # periods after a skip; sync may 
 _CUT_IN_GAP = 0.7  # of the dark gap: after a sweep's further events, and before the next one's margin
 _MOST_DISCARDED_US = 1_000_000  # from a source that cannot skip, and so may never catch up
 _RECENT_S = 1.0
+_INSTALL_NUMBA = "run: pip install 'esl-jax[fast]'"
 _BURST_S = 0.25  # for the solver to work off the sweeps that sync held back while it locked
 _JUMP_US = 1_000_000
 _PAUSE_UNTIL = 0.85  # sweeps after one has ended, which leaves time to catch up before the next does
@@ -58,6 +60,8 @@ class Intake:
         self, source: Source, timing: Timing, taps: list[Callable[[Chunk], None]], cues: bool = False
     ) -> None:
         self.sweeps: Handoff[Captured] = Handoff(_WAITING_SWEEPS, lossless=not source.real_time)
+        if source.real_time:
+            _compiled.enable()
         self.error: Exception | None = None
         self.ended = False  # the source ran out
         self.events = self.span_us = 0
@@ -94,7 +98,7 @@ class Intake:
     def locked(self) -> bool:
         """Sync learns of darkness only from events, and a dark room may send none."""
         heard = self._last is not None and (self.sweeps.closed or time.monotonic() - self._last.end_s < 2)
-        return heard and self.sync.status.locked and self._source.connected
+        return heard and self.sync.locked and self._source.connected
 
     def _run(self) -> None:
         try:
@@ -102,7 +106,7 @@ class Intake:
                 chunk = self._source.read()
                 if chunk is None:
                     if self._skip is None:
-                        self._deliver(self.sync.status.locked, self.sync.finish())
+                        self._deliver(self.sync.locked, self.sync.finish())
                     self.ended = True
                 elif len(chunk.events) or len(chunk.triggers):
                     self._take(chunk)
@@ -137,7 +141,7 @@ class Intake:
             self._push(chunk)
 
     def _push(self, chunk: Chunk) -> None:
-        was_locked = self.sync.status.locked
+        was_locked = self.sync.locked
         sweeps = self.sync.push(chunk)
         self._deliver(was_locked, sweeps)
         if sweeps and self._source.real_time:
@@ -150,7 +154,7 @@ class Intake:
     def _plan_skip(self, events: Events, lag_s: float) -> _Skip | None:
         if lag_s <= _MOST_LAG_S:
             return None
-        locked, period_us, first_us = self.sync.status.locked, self._period_us, int(events.t_us[0])
+        locked, period_us, first_us = self.sync.locked, self._period_us, int(events.t_us[0])
         if self._cut is not None:
             unbroken = _UNBROKEN_LOCKED if locked else _UNBROKEN_SEARCHING
             if first_us < self._cut.until_us + unbroken * period_us:
@@ -172,7 +176,7 @@ class Intake:
         self._warn(
             f"This machine cannot decode and sync {self.events / max(self.span_us, 1):.1f} million events/s, "
             "so whole scans are dropped. Lower the rate with --roi, --mask or --biases (above all, a higher "
-            "OFF threshold), or use a faster machine."
+            f"OFF threshold), or {'use a faster machine' if _compiled.enable() else _INSTALL_NUMBA}."
         )
         # A tap that takes the camera's words gets them whatever is skipped.
         tapped = bool(self._taps) and self._source.encoding is None

@@ -45,14 +45,13 @@ class Step:
     def jitted(cls, rig: "Rig", ignore_misfit: bool = False, **options: Any) -> Self:
         """Compiles now, so that no scan waits for it."""
         from esl_jax.rigs.document import rig_to_document
-        from esl_jax.solvers import make_event_solver
+        from esl_jax.solvers import make_solver
 
-        lens, solver = rig.camera, make_event_solver(rig, **options)
-        capacity = lens.width * lens.height  # only a pixel's first event counts, so none need be lost
+        lens, solver = rig.camera, make_solver(rig, **options)
         for _ in range(2):  # the first run after compiling is slow too
-            np.asarray(solver(np.full(capacity, -1, np.int32), np.zeros(capacity, np.float32)).depth)
+            np.asarray(solver(np.zeros((lens.height, lens.width), np.float32)).depth)
         return cls(
-            lambda sweep: solver(*sweep.padded(capacity)),
+            lambda sweep: solver(sweep.time_map()),
             Optics.of(lens).intrinsics(),
             rig.timing,
             RigCheck(PlainRig.of(rig), _depth_range(options), ignore_misfit=ignore_misfit),
@@ -65,7 +64,7 @@ class Step:
         solver.from_events(np.zeros(0, np.int32), np.zeros(0, np.float32))
         rig = PlainRig.from_document(solver.rig_document)
         return cls(
-            lambda sweep: solver.from_events(sweep.pixel, sweep.phase),
+            lambda sweep: solver.from_time_map(sweep.time_map()),
             solver.intrinsics,
             solver.timing,
             RigCheck(rig, _depth_range(solver.options), "The solver's rig", ignore_misfit, compiled=True),
@@ -95,12 +94,15 @@ class Scanner:
         self._solve, self._check, self._owns_source = step.solve, step.check, owns_source
         self._with_reflectance, self._statistics = with_reflectance, Statistics()
         self._intake = Intake(source, step.timing, self.taps, cues=with_reflectance)
+        self._origin_s = 0.0
 
     @property
     def stats(self) -> dict[str, Any]:
         """The figures so far, as docs/scanning.md lists them."""
         intake = self._intake
-        return self._statistics.summary() | {
+        summary = self._statistics.summary()
+        return summary | {
+            "overloaded": summary["overloaded"] or intake.overloaded,
             "dropped": intake.dropped,
             "faulty_scans": intake.faulty_scans,
             "locked": intake.locked,
@@ -158,7 +160,11 @@ class Scanner:
         self._statistics.add(
             latency_s * 1e3, (done_s - began_s) * 1e3, coverage, self._intake.dropped, captured.held
         )
-        times = round(sweep.start_us), float(sweep.sweep_us), time.time() - latency_s - sweep.sweep_us * 1e-6
+        start_s = time.time() - latency_s - sweep.sweep_us * 1e-6
+        if not self.source.real_time:  # it has no time on the host's clock, so keep the camera's spacing
+            self._origin_s = self._origin_s or start_s - sweep.start_us * 1e-6
+            start_s = self._origin_s + sweep.start_us * 1e-6
+        times = round(sweep.start_us), float(sweep.sweep_us), start_s
         grey = reflectance(sweep) if self._with_reflectance else None
         images = depth, sigma, valid, filled
         return TimedScan(*images, captured.number, *times, latency_s * 1e3, self.intrinsics, grey, self.setup)

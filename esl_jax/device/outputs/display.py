@@ -1,6 +1,5 @@
 """A full-screen window on the projector, through SDL."""
 
-import importlib.util
 import os
 from types import ModuleType
 from typing import Self
@@ -76,7 +75,10 @@ def still_picture(name: str) -> np.ndarray:
     """What `Display.show` takes, for "white" or the path of a picture."""
     if name == "white":
         return np.full((1, 1), 255, np.uint8)
-    image = _read_with_opencv(name) if importlib.util.find_spec("cv2") else _read_with_sdl(name)
+    try:
+        image = _read_with_opencv(name)
+    except ImportError:
+        image = _read_with_sdl(name)
     if image is None:
         raise EslError(f"{name} is not a picture that can be read. Project 'white', or a PNG or JPEG file.")
     return image

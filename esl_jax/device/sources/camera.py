@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 
+from esl_jax import _compiled
 from esl_jax.device.sources import metavision, neuromorphic, usb
 from esl_jax.device.sources.base import NOTHING, Source, on_sensor, shifted
 from esl_jax.device.sources.hot_pixels import PixelFilter
@@ -31,6 +32,7 @@ class Camera(Source):
         self, settings: CameraSettings, driver: str | None = None, connect: Connect | None = None
     ) -> None:
         """`connect` takes the place of the drivers, and raises NoCameraError as they do."""
+        _compiled.enable()
         link, self._connect = (connect(settings), connect) if connect else _connect(settings, driver)
         self.name, self.width, self.height = f"camera {link.serial}", link.width, link.height
         self._settings = dataclasses.replace(settings, serial=settings.serial or link.serial)

@@ -117,7 +117,8 @@ class Replay(Source):
 
     def _decode(self, chunks: Iterable[Chunk]) -> None:
         try:
-            for item in _paced(chunks):
+            unpaced = (_Paced(chunk, chunk.events.t_us, chunk.triggers.t_us) for chunk in chunks)
+            for item in _paced(chunks) if self.real_time else unpaced:
                 if not self._offer(item):
                     return
             self._offer(None)

@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.light.pixels import Pixels, Times
 from esl_jax.events import Events, Triggers
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
@@ -21,22 +23,19 @@ class Backlog:
         self.zero_us = 0
         self._width, self._rising = np.int32(width), rising
         self._t_us, self._pixel = np.empty(1 << 18, np.int64), np.empty(1 << 18, np.int32)
-        self._head = self._tail = 0
+        self._head = self._tail = self._latest_us = 0
         self._triggers, self._settled_us = Triggers.empty(), 0.0
 
-    def add(self, events: Events) -> None:
-        on = np.flatnonzero(events.on)[: _MOST_EVENTS - (self._tail - self._head)]
-        if self._tail + len(on) > len(self._pixel):
-            self._make_room(len(on))
-        into = slice(self._tail, self._tail + len(on))
-        self._tail += len(on)
-        pixel = events.y * self._width
-        pixel += events.x
-        if len(on) == len(events):
-            self._t_us[into], self._pixel[into] = events.t_us, pixel
-        else:
-            events.t_us.take(on, out=self._t_us[into], mode="clip")  # the default mode would copy
-            pixel.take(on, out=self._pixel[into], mode="clip")
+    def add(self, events: Events, latest_us: int) -> None:
+        """No event is later than `latest_us`."""
+        room = _MOST_EVENTS - (self._tail - self._head)
+        if len(events) > room:
+            events = events[np.flatnonzero(events.on)[:room]]
+        if self._tail + len(events) > len(self._pixel):
+            self._make_room(len(events))
+        self._latest_us = latest_us if self._head == self._tail else max(self._latest_us, latest_us)
+        into = self._t_us[self._tail :], self._pixel[self._tail :]
+        self._tail += _copy_on_events(events.t_us, events.x, events.y, events.on, self._width, *into)
 
     def add_triggers(self, triggers: Triggers) -> None:
         if len(triggers):
@@ -46,9 +45,7 @@ class Backlog:
     def before(self, until_us: float, from_us: int) -> tuple[Times, Pixels]:
         """Copies of the events before the first at or after `until_us`, with times counted from `from_us`."""
         held = slice(self._head, self._index(until_us))
-        t_us = np.empty(held.stop - held.start, np.float32)
-        np.subtract(self._t_us[held], self.zero_us + from_us, out=t_us, casting="unsafe")
-        return t_us, self._pixel[held].copy()
+        return _since(self._t_us[held], self.zero_us + from_us), self._pixel[held].copy()
 
     def pulses(self, until_us: float) -> tuple[Times, np.ndarray]:
         """Times and channels."""
@@ -89,7 +86,7 @@ class Backlog:
         return None
 
     def _index(self, until_us: float) -> int:
-        if until_us < math.inf:
+        if until_us <= self._latest_us - self.zero_us:
             limit_us = self.zero_us + math.ceil(until_us)
             for start in range(self._head, self._tail, 1 << 16):
                 block = self._t_us[start : min(start + (1 << 16), self._tail)]
@@ -106,3 +103,30 @@ class Backlog:
             self._pixel[self._head : self._tail],
         )
         self._t_us, self._pixel, self._head, self._tail = t_us, pixel, 0, count
+
+
+@loops.copy_on_events.replaces
+def _copy_on_events(
+    t_us: NDArray[np.int64],
+    x: NDArray[np.uint16],
+    y: NDArray[np.uint16],
+    on: NDArray[np.bool_],
+    width: np.int32,
+    to_us: NDArray[np.int64],
+    to_pixel: Pixels,
+) -> int:
+    """Returns their count. The last two arrays have room for the OFF events too."""
+    at = np.flatnonzero(on)
+    pixel = y * width
+    pixel += x
+    if len(at) == len(on):
+        to_us[: len(at)], to_pixel[: len(at)] = t_us, pixel
+    else:
+        t_us.take(at, out=to_us[: len(at)], mode="clip")  # the default mode would copy
+        pixel.take(at, out=to_pixel[: len(at)], mode="clip")
+    return len(at)
+
+
+@loops.since.replaces
+def _since(t_us: NDArray[np.int64], zero_us: int) -> Times:
+    return np.subtract(t_us, zero_us, out=np.empty(len(t_us), np.float32), casting="unsafe")

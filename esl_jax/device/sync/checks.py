@@ -24,6 +24,8 @@ def check_settings(width: int, height: int, timing: Timing, prefix: str) -> None
 
 
 def check_events(events: Events, width: int, height: int, prefix: str) -> None:
+    if len(events) and any(side.dtype.kind != "u" and side.min() < 0 for side in (events.x, events.y)):
+        raise EslError(f"{prefix}Some events have a negative x or y. Count pixels from 0.")
     if len(events) and (events.x.max() >= width or events.y.max() >= height):
         raise EslError(
             f"{prefix}Events reach x = {events.x.max()} and y = {events.y.max()}, outside a sensor of "

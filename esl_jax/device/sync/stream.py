@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from esl_jax.core.timing import Timing
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.backlog import Backlog
 from esl_jax.device.sync.checks import check_events, check_settings
 from esl_jax.device.sync.faults.coarse import describe_step, dithered, find_step, shares_step
@@ -73,6 +74,11 @@ class Sync:
             clock_step_us=self._step_us or None,
         )
 
+    @property
+    def locked(self) -> bool:
+        """The same as `status.locked`, and cheap enough to ask for every chunk."""
+        return self._status.locked
+
     def push(self, chunk: Chunk) -> list[Sweep]:
         """Take the next stretch of the stream, and give the sweeps that it completes."""
         check_events(chunk.events, self._grid.width, self._grid.height, self._doubts.prefix)
@@ -110,12 +116,12 @@ class Sync:
                 self._begin(int(events.t_us[done]))
             zero_us, t_us = self._backlog.zero_us, events.t_us[done : done + _BLOCK]
             low_us, high_us = zero_us + self._from_us - _STEP_BACK_US, zero_us + self._deadline_us
-            count, latest_us = len(t_us), int(t_us.max())
-            if latest_us >= high_us or t_us.min() < low_us:
+            count, (earliest_us, latest_us) = len(t_us), _extremes(t_us)
+            if latest_us >= high_us or earliest_us < low_us:
                 count = int(((t_us >= high_us) | (t_us < low_us)).argmax())
                 latest_us = int(t_us[:count].max(initial=low_us))
             self._now_us = max(self._now_us, latest_us - zero_us)
-            self._backlog.add(events[done : done + count])
+            self._backlog.add(events[done : done + count], latest_us)
             done += count
             if count == len(t_us):
                 continue
@@ -207,7 +213,8 @@ class Sync:
     def _sweep(self, tracker: Tracker, t_us: np.ndarray, pixel: np.ndarray, zero_us: int) -> Sweep:
         start_us = tracker.start_us
         t_us, pixel = tracker.trusted(t_us, pixel, zero_us)
-        phase = (t_us - (start_us - zero_us)) * (1 / tracker.sweep_us)
+        phase = t_us - (start_us - zero_us)
+        phase *= 1 / tracker.sweep_us
         number = self._next_number
         if self._last:
             number = self._last[0] + max(round((start_us - self._last[1]) / tracker.period_us), 1)
@@ -292,6 +299,11 @@ class Sync:
             triggers_per_scan=tracker.trigger.per_scan,
             trigger_latency_us=tracker.trigger.latency_us,
         )
+
+
+@loops.extremes.replaces
+def _extremes(t_us: np.ndarray) -> tuple[int, int]:
+    return int(t_us.min()), int(t_us.max())
 
 
 def _without_beat(survey: Survey, period_us: float, step_us: float) -> Survey:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax.device.sync import loops
+
 _CACHE_LINE = 64  # bytes
 
 
@@ -30,10 +32,9 @@ class Sweep:
 
     def time_map(self) -> NDArray[np.float32]:
         """The (height, width) phase of each pixel's first event, NaN for none."""
-        earliest = np.full(self.height * self.width, np.inf, np.float32)
-        np.minimum.at(earliest, self.pixel, self.phase)
-        earliest[earliest == np.inf] = np.nan
-        return earliest.reshape(self.height, self.width)
+        time_map = _aligned(self.height * self.width, np.float32)
+        _fill_time_map(self.pixel, self.phase, time_map)
+        return time_map.reshape(self.height, self.width)
 
     def padded(self, capacity: int) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
         """Pixel and phase, each (capacity,), for a solver of fixed shape. Pixel -1 is padding.
@@ -50,9 +51,21 @@ class Sweep:
         return _padded(pixel, capacity, np.int32(-1)), _padded(phase, capacity, np.float32(0))
 
 
+@loops.fill_time_map.replaces
+def _fill_time_map(
+    pixel: NDArray[np.int32], phase: NDArray[np.float32], time_map: NDArray[np.float32]
+) -> None:
+    time_map[:] = np.nan
+    np.fmin.at(time_map, pixel, phase)
+
+
 def _padded(values: NDArray[Any], capacity: int, fill: np.generic) -> NDArray[Any]:
-    """It starts on a cache line, so that JAX takes it without a copy."""
-    memory = np.empty(capacity + _CACHE_LINE, fill.dtype)
-    padded = memory[-memory.ctypes.data % _CACHE_LINE // fill.itemsize :][:capacity]
+    padded = _aligned(capacity, type(fill))
     padded[: len(values)], padded[len(values) :] = values, fill
     return padded
+
+
+def _aligned(count: int, kind: type[np.generic]) -> NDArray[Any]:
+    """It starts on a cache line, so that JAX takes it without a copy."""
+    memory = np.empty(count + _CACHE_LINE, kind)
+    return memory[-memory.ctypes.data % _CACHE_LINE // memory.itemsize :][:count]

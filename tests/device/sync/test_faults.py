@@ -290,7 +290,7 @@ def test_a_replay_is_not_paced_by_strays(by_us):
 
 @pytest.mark.parametrize("run", [1, 50])
 def test_a_cameras_clock_is_not_set_by_strays(monkeypatch, run):
-    link = SimpleNamespace(serial="1", width=WIDTH, height=HEIGHT, overflows=0, drained=True)
+    link = SimpleNamespace(serial="1", width=WIDTH, height=HEIGHT, overflows=0, encoding=None, drained=True)
     clock = SimpleNamespace(s=0.0)
     monkeypatch.setattr(metavision, "connect", lambda _: link)
     monkeypatch.setattr(camera, "time", SimpleNamespace(monotonic=lambda: clock.s))

@@ -240,7 +240,7 @@ def test_a_wrong_length_or_latency_yields_to_the_laser():
         check(plain(), Timing(sweep_us=12500))
     with pytest.warns(EslWarning, match="not the 400 us"):
         check(plain(10, 1), Timing(sweep_us=13000, trigger_latency_us=400))
-    with pytest.raises(EslError, match="does not fit"):
+    with pytest.raises(EslError, match=r"--sweep-us 1[23]\d\d\d"):
         plain().sync(Timing(sweep_us=17000))
 
 

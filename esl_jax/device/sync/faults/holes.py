@@ -4,6 +4,7 @@ A dark stripe of the picture leaves a stretch without light too, but jitter soft
 noise goes on in it. A loss cuts the stream off at its full rate, from one microsecond to the next.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _SHORTEST_US = 100.0
 _LEAST_JITTER_US = 8.0  # with less, a stripe's ends are as sharp as a cut
 _CUT_US, _CUT_EVENTS = 6.0, 16  # the rate at an end is taken over this time, or this many events if longer
 _AROUND_US = 200.0
+_THIRDS = np.linspace(0, 1, 4)
 # Of the rate nearby. Under Gaussian jitter a stripe's end has 0.03 to 0.2 of it, and a cut has 1.
 _FULL, _PARTLY = 0.6, 0.35
 _SURE_EVENTS = 20.0  # noise that should bring so many is silent by chance once in 500 million times
@@ -71,8 +73,9 @@ def noise_rate(t_us: Times, start_us: float) -> float:
     dark_us = start_us - _AROUND_US - float(t_us[0]) if len(t_us) else 0.0
     if dark_us < 3 * _AROUND_US:
         return 0.0
-    thirds_us = (t_us[0] + np.linspace(0, dark_us, 4)).astype(t_us.dtype)
-    return float(np.diff(np.searchsorted(t_us, thirds_us)).min()) * 3 / dark_us
+    thirds_us = (t_us[0] + _THIRDS * dark_us).astype(t_us.dtype)
+    ends = t_us.searchsorted(thirds_us).tolist()
+    return min(b - a for a, b in itertools.pairwise(ends)) * 3 / dark_us
 
 
 def _end(t_us: Times, at_us: Times, side: int, jitter_us: float) -> np.ndarray:

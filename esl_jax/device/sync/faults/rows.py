@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.faults.holes import Texture
 from esl_jax.device.sync.sweep import Sweep
 
@@ -61,9 +62,16 @@ class RowCounts:
 
     def _count(self, stride: int) -> Counts:
         sweep = self.sweep
-        cell = sweep.pixel[::stride] // sweep.width * _BINS
-        cell += (sweep.phase[::stride] * _BINS).clip(0, _BINS - 1).astype(np.int32)
-        return np.bincount(cell, minlength=sweep.height * _BINS).reshape(-1, _BINS)
+        return _count_by_row(sweep.pixel, sweep.phase, stride, sweep.width, sweep.height, _BINS)
+
+
+@loops.count_by_row.replaces
+def _count_by_row(
+    pixel: NDArray[np.int32], phase: NDArray[np.float32], stride: int, width: int, height: int, bins: int
+) -> Counts:
+    cell = pixel[::stride] // width * bins
+    cell += (phase[::stride] * bins).clip(0, bins - 1).astype(np.int32)
+    return np.bincount(cell, minlength=height * bins).reshape(-1, bins)
 
 
 def find_bands(

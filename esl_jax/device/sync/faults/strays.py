@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax.device.sync import loops
 from esl_jax.events import Events
 
 Stamps = NDArray[np.int64]  # (n,) microseconds on the camera's clock
@@ -20,13 +21,14 @@ _FAR_US = 100_000  # more than any disorder in a sensor's stream
 _ALONE_US, _MOST_ALONE = 1_000_000, 64  # so few events, so far from the rest, at an end of the stream
 _TIE_BITS = 6  # read-out swaps events by about 11 us, so times within 64 us count as equal
 _BLOCK = 1 << 15  # events whose differences stay in the cache
+_NONE = Events.empty()
 
 
 class StrayFilter:
     """Cuts a stream into stretches, each with whether it is stray. It holds at most four runs' events."""
 
     def __init__(self) -> None:
-        self._held = Events.empty()
+        self._held = _NONE
         self._last_us: int | None = None  # of the last sound event given
         self._begun = False
 
@@ -41,7 +43,8 @@ class StrayFilter:
             cuts.append((0, done, True))
         if self._begun:
             done = self._settle(t_us, done, ended, cuts)
-        self._held = events[np.arange(done, len(t_us))]  # a copy, which frees the chunk
+        # A copy, which frees the chunk.
+        self._held = events[np.arange(done, len(t_us))] if done < len(t_us) else _NONE
         if ended:
             self._last_us, self._begun = None, False
         return [(events[first:end], stray) for first, end, stray in cuts if end > first]
@@ -93,16 +96,22 @@ def recent_us(t_us: Stamps) -> int:
 
 def _jumps(t_us: Stamps) -> tuple[list[int], list[int]]:
     """The indices of the events that lie well after, and well before, the one that they follow."""
-    aheads: list[int] = []
-    backs: list[int] = []
+    at = _jump_indices(t_us, _JUMP_US)
+    if not len(at):
+        return [], []
+    ahead = t_us[at] > t_us[at - 1]
+    return at[ahead].tolist(), at[~ahead].tolist()
+
+
+@loops.jump_indices.replaces
+def _jump_indices(t_us: Stamps, least_us: int) -> NDArray[np.intp]:
+    found = [np.empty(0, np.intp)]
     for first in range(1, len(t_us), _BLOCK):
         block = t_us[first - 1 : first + _BLOCK]
         step_us = block[1:] - block[:-1]
-        if step_us.max() > _JUMP_US:
-            aheads += (np.flatnonzero(step_us > _JUMP_US) + first).tolist()
-        if step_us.min() < -_JUMP_US:
-            backs += (np.flatnonzero(step_us < -_JUMP_US) + first).tolist()
-    return aheads, backs
+        if step_us.max() > least_us or step_us.min() < -least_us:
+            found.append(np.flatnonzero(np.abs(step_us) > least_us) + first)
+    return np.concatenate(found)
 
 
 def _next(indices: list[int], least: int, otherwise: int) -> int:

@@ -73,8 +73,7 @@ class BurstFinder:
         )
         self._peak_bins = self._bins(1.5 * grain.jitter_us, 3)
         self._from_us = from_us = float(near_us - _BEFORE * bin_us)
-        near = np.flatnonzero((t_us >= from_us) & (t_us < from_us + bins * bin_us))
-        self._t_us, self._pixel = grid.firsts(t_us.take(near), pixel.take(near))
+        self._t_us, self._pixel = grid.firsts(t_us, pixel, from_us, from_us + bins * bin_us)
         place = ((self._t_us - from_us) * (1 / bin_us)).astype(np.int32).clip(0, bins - 1)
         cell = grid.bands(self._pixel, grain, _BANDS) * bins + place
         counts = np.bincount(cell, minlength=_BANDS * bins).reshape(_BANDS, bins)
@@ -190,14 +189,13 @@ class BurstFinder:
         """Whether the earliest pixels fire together with their neighbours, and the view's border cuts few."""
         grid, after = self._grid, self._t_us > onset_us - 4 * self._grain.jitter_us - self._bin_us
         earliest = np.flatnonzero(after)[: max(int(count), 10)]
-        image = np.full(grid.size + 2 * grid.width, np.nan, np.float32)  # an index of -1 wraps into the spare
-        image[self._pixel] = self._t_us
-        later_us = image[self._pixel[earliest] + self._grain.step] - self._t_us[earliest]
+        steps_us = grid.at_neighbours(self._t_us, self._pixel, self._grain.step) - self._t_us
+        later_us = steps_us[earliest]
         later_us = later_us[np.abs(later_us) < 2000]
         if len(later_us) < 10 or grid.at_border(self._pixel[earliest]).mean() > 0.5:
             return False
         inner = self._t_us > self._t_us[earliest].max() + 2 * self._grain.pitch_us
-        usual_us = image[self._pixel[inner] + self._grain.step] - self._t_us[inner]
+        usual_us = steps_us[inner]
         usual_us = usual_us[np.abs(usual_us) < 2000]
         return len(usual_us) >= 10 and middle(later_us) < _MOST_GRADIENT * min(
             max(middle(usual_us), 0.5 * self._grain.pitch_us), self._grain.pitch_us

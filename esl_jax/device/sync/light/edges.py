@@ -59,8 +59,7 @@ class EdgeFinder:
     ) -> None:
         """Keep those within `reach_us` of `near_us`."""
         back_us = reach_us + (_SECOND_FIRING_US if side == END else 0)
-        near = np.flatnonzero((t_us > float(near_us - back_us)) & (t_us < float(near_us + reach_us)))
-        self.t_us, self.pixel = grid.firsts(t_us.take(near), pixel.take(near))
+        self.t_us, self.pixel = grid.firsts(t_us, pixel, near_us - back_us, near_us + reach_us)
         self.side, self._grain = side, grain
         self._row = grid.bands(self.pixel, grain, _BANDS) * (_SAMPLES + 2)
 

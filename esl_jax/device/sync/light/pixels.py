@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax.device.sync import loops
+
 Pixels = NDArray[np.int32]  # (n,) y * width + x
 Times = NDArray[np.floating[Any]]  # (n,) microseconds
 
@@ -27,6 +29,21 @@ def _near(difference_us: Times) -> Times:
     return difference_us[np.abs(difference_us) < 2000]
 
 
+@loops.firsts_between.replaces
+def _firsts_between(
+    t_us: Times, pixel: Pixels, from_us: np.float32, until_us: np.float32, earliest: Times
+) -> tuple[Times, Pixels]:
+    """`earliest` is room to work in: infinite for every pixel, before and after."""
+    if from_us > -np.inf or until_us < np.inf:
+        near = np.flatnonzero((t_us >= from_us) & (t_us < until_us))
+        t_us, pixel = t_us.take(near), pixel.take(near)
+    index = pixel.astype(np.intp)
+    np.minimum.at(earliest, index, t_us)
+    first = np.flatnonzero(earliest.take(index) == t_us)
+    earliest[index] = np.inf
+    return t_us.take(first), pixel.take(first)
+
+
 class Grain(NamedTuple):
     """How finely the sensor sees the laser's passing."""
 
@@ -46,15 +63,24 @@ class Grid:
 
     def __init__(self, width: int, height: int) -> None:
         self.width, self.height, self.size = width, height, width * height
-        self._earliest = np.empty(self.size, np.float32)
+        self._earliest = np.full(self.size, np.inf, np.float32)
 
-    def firsts(self, t_us: Times, pixel: Pixels) -> tuple[Times, Pixels]:
-        """Each pixel's earliest event. Later ones are second firings, or come from a hot pixel."""
-        t_us, index = t_us.astype(np.float32, copy=False), pixel.astype(np.intp)
+    def firsts(
+        self, t_us: Times, pixel: Pixels, from_us: float = -np.inf, until_us: float = np.inf
+    ) -> tuple[Times, Pixels]:
+        """Each pixel's earliest event in a span. Later ones are second firings, or come from a hot pixel."""
+        span_us = np.float32(from_us), np.float32(until_us)
+        return _firsts_between(t_us.astype(np.float32, copy=False), pixel, *span_us, self._earliest)
+
+    def at_neighbours(self, t_us: Times, pixel: Pixels, step: int) -> Times:
+        """For one event a pixel: the time of the pixel that lies `step` further on, or infinity."""
+        index, beside = pixel.astype(np.intp), pixel + np.intp(step)
+        self._earliest[index] = t_us
+        beside_us = np.where(
+            (beside >= 0) & (beside < self.size), self._earliest.take(beside, mode="clip"), np.inf
+        )
         self._earliest[index] = np.inf
-        np.minimum.at(self._earliest, index, t_us)
-        first = np.flatnonzero(self._earliest.take(index) == t_us)
-        return t_us.take(first), pixel.take(first)
+        return beside_us
 
     def grain(self, t_us: Times, pixel: Pixels) -> Grain | None:
         """None if few neighbours fire. Jitter comes from their second differences, in which slopes cancel."""

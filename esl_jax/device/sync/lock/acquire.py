@@ -29,9 +29,12 @@ def lock_on(
 ) -> Tracker | None:
     """`triggers` are times and channels. If `patient`, give None rather than lock onto a doubtful offset."""
     if given.sweep_us is not None and given.sweep_us >= survey.period_us:
+        unknown = replace(given, sweep_us=None, trigger_latency_us=None)
         raise EslError(
             f"{doubts.prefix}A sweep of {given.sweep_us:g} us does not fit into the period of "
-            f"{survey.period_us:.0f} us. Correct --rate, --sweep-us or the rig's timing."
+            f"{survey.period_us:.0f} us: the projector runs at {1e6 / survey.period_us:.1f} Hz. Give "
+            f"--sweep-us {place(survey, unknown, None, None).sweep_us:.0f}, which is what these events show, "
+            "or store that in the rig with `esl calibrate timing`."
         )
     if previous and abs(previous.period_us / survey.period_us - 1) > 0.01:
         previous = None

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.light.burst import Burst
 from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
 from esl_jax.device.sync.light.survey import Survey
@@ -28,6 +29,7 @@ class Spot:
             (b.length_us, b.lead_error_us) if (b := survey.burst) else (0.0, 0.0)
         )
         self._untimed = np.zeros(grid.size if self.seen else 0, bool)
+        self._rim = (-survey.grain.step * np.arange(_STRAGGLERS_PX + 1)).astype(np.int32)
 
     @property
     def error_us(self) -> float:
@@ -59,12 +61,27 @@ class Spot:
         kept = t_us < end_us + 3 * self._grain.jitter_us
         if self.seen:
             timed_us = start_us + self.lead_us + self._length_us
-            early = np.flatnonzero(t_us < timed_us + _STRAGGLERS_US)
-            burst = pixel[early[t_us[early] < timed_us]]
-            rim = (burst - self._grain.step * np.arange(_STRAGGLERS_PX + 1)[:, None]).clip(
-                0, len(self._untimed) - 1
-            )
-            self._untimed[rim] = True
-            kept[early] = ~self._untimed[pixel[early]]
-            self._untimed[rim] = False
+            limits_us = np.float32(timed_us), np.float32(timed_us + _STRAGGLERS_US)
+            _distrust_burst(t_us, pixel, *limits_us, self._rim, self._untimed, kept)
         return kept
+
+
+@loops.distrust_burst.replaces
+def _distrust_burst(
+    t_us: Times,
+    pixel: Pixels,
+    timed_us: np.float32,
+    rim_us: np.float32,
+    offsets: Pixels,
+    marks: np.ndarray,
+    kept: np.ndarray,
+) -> None:
+    """Before `rim_us`, keep the events of all pixels but those at `offsets` from one before `timed_us`.
+
+    `marks` is room to work in: False for every pixel, before and after.
+    """
+    early = np.flatnonzero(t_us < rim_us)
+    rim = (pixel[early[t_us[early] < timed_us]] + offsets[:, None]).clip(0, len(marks) - 1)
+    marks[rim] = True
+    kept[early] = ~marks[pixel[early]]
+    marks[:] = False

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.light.burst import BurstFinder
 from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFinder
 from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
@@ -105,8 +106,7 @@ class Tracker:
         if self.spot.lead_us:
             kept &= self.spot.trusted(t_us, pixel, start_us, start_us + self.sweep_us)
         first = int(kept.argmax())
-        chosen = slice(first, None) if kept[first:].all() else kept
-        return t_us[chosen], pixel[chosen]
+        return (t_us[first:], pixel[first:]) if kept[first:].all() else _select(t_us, pixel, kept)
 
     def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
         """Correct the clock by one period's events, whose times count from `zero_us`.
@@ -269,3 +269,8 @@ class Tracker:
         spread = 6 * ((floor + 1) * (1 / max(len(gap), 4) + 1 / len(inside))) ** 0.5
         lit = inside.mean() > 1.3 * floor + spread or inside.max() > 2 * floor + 7 * (floor + 2) ** 0.5
         return bool(lit), bool(astray)
+
+
+@loops.select.replaces
+def _select(t_us: Times, pixel: Pixels, kept: np.ndarray) -> tuple[Times, Pixels]:
+    return t_us[kept], pixel[kept]

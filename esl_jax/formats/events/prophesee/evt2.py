@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esl_jax.events import Chunk, Events, Triggers
+from esl_jax.formats.events.prophesee import loops
 from esl_jax.formats.events.prophesee.words import Counter, WordDecoder, fill, set_bits
 
 TIME_HIGH, TRIGGER = 0x8, 0xA
@@ -23,7 +24,7 @@ _FIRST_NON_EVENT = 0x2 << 28
 
 class Evt2Decoder(WordDecoder):
     word: ClassVar[np.dtype[Any]] = np.dtype("<u4")
-    low_bits = LOW_BITS
+    low_bits, _loop = LOW_BITS, loops.evt2
 
     def __init__(self) -> None:
         super().__init__(Counter(HIGH_BITS, WRAP_FALL))
@@ -44,6 +45,8 @@ class Evt2Decoder(WordDecoder):
         return count
 
     def _decode_words(self, words: NDArray[np.uint32]) -> Chunk:
+        if done := self._run_loop(words):
+            return done[0]
         is_event = words < _FIRST_NON_EVENT
         other_at = np.flatnonzero(~is_event)
         others = words.take(other_at)

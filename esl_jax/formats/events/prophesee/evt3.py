@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esl_jax.events import Chunk, Events, Triggers
+from esl_jax.formats.events.prophesee import loops
 from esl_jax.formats.events.prophesee.words import Counter, WordDecoder, fill, set_bits
 
 ROW, OTHER_ROW, EVENT, BASE, VECTOR_12, VECTOR_8, TIME_LOW, TIME_HIGH, TRIGGER = 0, 1, 2, 3, 4, 5, 6, 8, 0xA
@@ -27,7 +28,7 @@ class Evt3Decoder(WordDecoder):
     """Decodes a stream without its header. Coordinates are not checked against any sensor."""
 
     word = np.dtype("<u2")
-    low_bits = LOW_BITS
+    low_bits, _loop = LOW_BITS, loops.evt3
 
     def __init__(self) -> None:
         super().__init__(Counter(HIGH_BITS, WRAP_FALL))
@@ -42,11 +43,15 @@ class Evt3Decoder(WordDecoder):
         return at, words.take(at) & 0xFFF
 
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
-        kind = (words >> 12).astype(np.uint8)
         if not self._high.started:
-            start = int(np.argmax(np.append(kind == TIME_HIGH, True)))
-            words, kind = words[start:], kind[start:]
+            start = int(np.argmax(np.append(words >> 12 == TIME_HIGH, True)))
+            words = words[start:]
             self.skipped_words += start
+        if done := self._run_loop(words, self._t_us & 0xFFF, self._row, self._base_x, self._base_on):
+            chunk, (low_us, self._row, self._base_x, base_on) = done
+            self._t_us, self._base_on = self._high.value << LOW_BITS | low_us, bool(base_on)
+            return chunk
+        kind = (words >> 12).astype(np.uint8)
         is_time, times_us, high_count = self._times(words, kind)
         is_row = kind <= OTHER_ROW
         rows = np.concatenate([np.array([self._row], np.uint16), words.take(np.flatnonzero(is_row))])

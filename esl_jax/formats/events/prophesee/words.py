@@ -6,15 +6,18 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from esl_jax._compiled import Loop
 from esl_jax.events import Chunk, Events, Triggers
 
 BLOCK_WORDS = (1 << 16) - 1  # a block's temporaries stay in the cache, and its counts fit 16 bits
+_COMPILED_BLOCK_WORDS = 1 << 20
 
 
 class WordDecoder:
     """Takes a stream's bytes in pieces of any length. How it is cut never changes the result."""
 
     word: ClassVar[np.dtype[Any]]
+    _loop: ClassVar[Loop]
     low_bits: ClassVar[int]  # of the time, below those of an upper time word
 
     def __init__(self, high: "Counter") -> None:
@@ -29,7 +32,10 @@ class WordDecoder:
 
     def decode(self, data: bytes | bytearray | memoryview) -> Chunk:
         words = self._whole_words(data)
-        parts = [self._decode_block(words[i : i + BLOCK_WORDS]) for i in range(0, len(words), BLOCK_WORDS)]
+        size = _COMPILED_BLOCK_WORDS if self._loop.get() else BLOCK_WORDS
+        if 0 < len(words) <= size:
+            return self._decode_block(words)
+        parts = [self._decode_block(words[i : i + size]) for i in range(0, len(words), size)]
         return Chunk(
             Events.concatenate([part.events for part in parts]),
             Triggers.concatenate([part.triggers for part in parts]),
@@ -66,6 +72,16 @@ class WordDecoder:
     def _decode_block(self, words: NDArray[Any]) -> Chunk:
         raise NotImplementedError
 
+    def _run_loop(self, words: NDArray[Any], *more_state: int) -> tuple[Chunk, list[int]] | None:
+        """Decode with the compiled loop, if it is in use, and give `more_state` as it is afterwards."""
+        if (loop := self._loop.get(len(words))) is None:
+            return None
+        state = np.array([self._high.value, self.skipped_words, *more_state], np.int64)
+        fields = loop(words, state, self._high.wrap_fall)
+        self._high.value, self.skipped_words, *after = state.tolist()
+        self._high.started |= len(words) > 0  # they begin with a time word
+        return Chunk(Events(*fields[:4]), Triggers(*fields[4:])), after
+
     def _upper_times(self, words: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
         """Where the upper time words stand, and what they read."""
         raise NotImplementedError
@@ -78,7 +94,7 @@ class Counter:
     """Extends a counter of `bits` bits past its wraps. A fall by `wrap_fall` or more is a wrap."""
 
     def __init__(self, bits: int, wrap_fall: int) -> None:
-        self._bits, self._wrap_fall = bits, wrap_fall
+        self._bits, self.wrap_fall = bits, wrap_fall
         self.started = False
         self.value = 0
 
@@ -87,7 +103,7 @@ class Counter:
         wraps, last = divmod(self.value, 1 << self._bits)
         values = np.empty(len(readings) + 1, np.int64)
         values[0], values[1:] = last, readings
-        wrapped = values[:-1] - values[1:] >= self._wrap_fall
+        wrapped = values[:-1] - values[1:] >= self.wrap_fall
         if wrapped.any():
             values[1:] += np.cumsum(wrapped) << self._bits
         values += wraps << self._bits
