@@ -37,15 +37,22 @@ def write_depth(
         devices: the JAX devices to shard across.
         check: sees each map before it is solved, until it returns True.
         average: how many scans make one result.
-        on_scan: called for each scan solved, to show progress.
+        on_scan: called for each scan before it is written. It may raise to end the run.
     """
     with (
         contextlib.closing(_ahead(_checked(time_maps, check), _IN_FLIGHT + len(devices))) as read,
         contextlib.closing(_ahead(solve_all(solve, read, devices), _IN_FLIGHT + len(devices))) as solved,
     ):
-        scans = _announced(solved, on_scan)
-        for stamp, scan in _averaged(scans, average) if average > 1 else scans:
-            writer.write(stamp, scan)
+        write_scans(solved, writer, average=average, on_scan=on_scan)
+
+
+def write_scans(
+    scans: Iterator[tuple[Stamp, Scan]], writer: ResultWriter, *, average: int, on_scan: Callable[[], Any]
+) -> None:
+    """The last stage alone, for scans that are solved already."""
+    scans = _announced(scans, on_scan)
+    for stamp, scan in _averaged(scans, average) if average > 1 else scans:
+        writer.write(stamp, scan)
 
 
 def _ahead(items: Iterator[Item], count: int) -> Generator[Item, None, None]:

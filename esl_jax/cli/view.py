@@ -14,7 +14,7 @@ def command(stream: str, listen: str) -> None:
     STREAM is what `esl scan --out` wrote or writes: a file, tcp://HOST:PORT, or - for standard input.
     """
     from esl_jax.device.outputs.playback import Playback
-    from esl_jax.device.outputs.viewer import Viewer
+    from esl_jax.device.outputs.viewer.page import Viewer
     from esl_jax.device.terminal import stop_signals
 
     playback = Playback(stream)

@@ -1,13 +1,24 @@
+import contextlib
+import json
+import os
+import pty
 import re
 import shutil
+import signal
+import subprocess
+import sys
+import termios
 
+import cv2
 import numpy as np
 import pytest
+from live_streams import random_scan, stream_bytes, wait_for
 from sample_rigs import full_rig, small_rig
 
-from esl_jax import save_rig
+from esl_jax import Timing, save_rig
 from esl_jax.events import Events
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
+from esl_jax.formats.results.stream import read_scans
 from esl_jax.simulate import make_scene, simulate_scans
 
 QUICK = ("--method", "pointwise")
@@ -66,7 +77,7 @@ def test_a_scene_folder(depth, scene, simulated, tmp_path):
     assert (tmp_path / "out/points_00000.ply").exists()
     assert "--overwrite" in depth(scene, status=2).stderr
     assert "gave no depth" in depth(scene, *QUICK, "--scans", "1", "--overwrite").stderr
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["depth_00001.npy"]
+    assert [path.name for path in tmp_path.glob("out/*_0*")] == ["depth_00001.npy"]
 
 
 def test_a_range_of_a_recording_with_its_times(depth, scene, simulated, tmp_path):
@@ -138,6 +149,82 @@ def test_an_exported_solver(esl, depth, scene, simulated, tmp_path):
     for calib, flags in ((None, ()), (scene / "rig.yaml", (*QUICK, "--overwrite"))):
         assert "baseline 0.1205 m" in depth(scene / "scan.RAW", *solver, *flags, calib=calib).stderr
         assert median_error(results(tmp_path)[5], simulated[0].depth) < 0.005
+
+
+def test_a_saved_stream_gives_what_its_recording_does(esl, depth, scene, tmp_path):
+    flags = "--calib", scene / "rig.yaml", *QUICK
+    esl("scan", "--source", scene / "scan.RAW", *flags, "--speed", 0, "--out", tmp_path / "a.bin")
+    kinds = "--save", "sigma,undistorted,rectified,timestamps", "--scans", "1:6:2"
+    esl("depth", scene / "scan.RAW", *flags, *kinds, "--out", tmp_path / "direct")
+    depth(tmp_path / "a.bin", *kinds, calib=None)
+    ours, theirs = (sorted(path.name for path in (tmp_path / name).iterdir()) for name in ("out", "direct"))
+    assert ours == theirs and "rectified_cm_00005.npy" in ours
+    for name in (name for name in ours if name.endswith(".npy")):
+        same = np.isclose(*(np.load(tmp_path / f / name) for f in ("out", "direct")), 1e-3, 0, equal_nan=True)
+        assert same.mean() > 0.999, name
+    ours, theirs = (json.loads((tmp_path / f / "esl_results.json").read_text()) for f in ("out", "direct"))
+    assert ours | {"input": ""} == theirs | {"input": ""}
+    assert ours["options"]["method"] == "pointwise" and ours["rig"]["pose"]["T"] == small_rig().T.tolist()
+
+    save_rig(small_rig(T=full_rig().T * 1.01), tmp_path / "moved.yaml")
+    assert "another rig" in depth(tmp_path / "a.bin", calib=tmp_path / "moved.yaml", status=2).stderr
+    assert "solved already" in depth(tmp_path / "a.bin", "--window", 3, status=2).stderr
+    assert "Wrote 2 scans" in depth(tmp_path / "a.bin", "--average", 3, "--overwrite").stdout
+
+
+def test_streams_without_a_rig_cut_or_joined(depth, tmp_path):
+    scans = [random_scan(number) for number in range(3)]
+    (path := tmp_path / "a.msgpack").write_bytes(stream_bytes(scans)[:-30])
+    assert "--calib" in depth(path, "--save", "projector", calib=None, status=2).stderr
+    assert "--scans" in depth(path, "--scans", "2:", calib=None, status=2).stderr
+    assert depth(path, calib=None).stderr.count("a.msgpack was cut off after 2") == 1
+    np.testing.assert_array_equal(results(tmp_path)[1], scans[1].depth)
+    path.write_bytes(stream_bytes(scans) + stream_bytes([random_scan(0, (2, 2))]))
+    assert "--scans 3:" in depth(path, "--overwrite", calib=None, status=2).stderr
+    assert list(results(tmp_path)) == [0, 1, 2]
+    depth(path, "--overwrite", "--scans", "3:", calib=None)
+    assert results(tmp_path)[3].shape == (2, 2)
+
+
+def test_scan_and_depth_take_the_timing_flags_alike(esl, depth, scene, tmp_path):
+    fast = small_rig(timing=Timing(120.0, 6500.0))
+    with RawWriter(tmp_path / "fast.raw", 320, 240) as writer:
+        for scan in simulate_scans(fast, make_scene("still-life", fast), 6):
+            writer.write(scan.chunk)
+    flags = "--rate", 120, "--sweep-us", 6500, "--window", 3
+    depth(tmp_path / "fast.raw", *flags)
+    source = "--source", tmp_path / "fast.raw", "--calib", scene / "rig.yaml", "--speed", 0
+    esl("scan", *source, *flags, "--out", tmp_path / "a.msgpack")
+    live, offline = list(read_scans(tmp_path / "a.msgpack"))[-1].depth, results(tmp_path)[5]
+    same = np.isclose(live, offline, rtol=0, atol=1e-5, equal_nan=True)
+    assert np.isfinite(live).sum() > 10_000 and (~same).sum() < 20
+
+
+@pytest.mark.parametrize("terminal", [False, True], ids=["pipe", "terminal"])
+def test_sigterm_keeps_the_video_and_only_a_terminal_gets_a_bar(tmp_path, terminal):
+    (tmp_path / "a.msgpack").write_bytes(stream_bytes([random_scan(0)]) * 20_000)
+    code = "from esl_jax.batch import job; job._BAR_S = 0.001; from esl_jax.cli.main import main; main()"
+    command = [sys.executable, "-c", code, "depth", "a.msgpack", "--out", "out", "--save", "video"]
+    reading, writing = pty.openpty() if terminal else os.pipe()
+    if terminal:
+        termios.tcsetwinsize(writing, (24, 80))
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=writing, text=True
+    ) as process:
+        os.close(writing)
+        wait_for(lambda: process.poll() is not None or (tmp_path / "out/depth_00005.npy").exists())
+        process.send_signal(signal.SIGTERM)
+        shown = b""
+        with (
+            os.fdopen(reading, "rb", buffering=0) as errors,
+            contextlib.suppress(OSError),
+        ):  # a terminal's end
+            while block := errors.read(4096):
+                shown += block
+        count = int(re.match(r"Wrote (\d+) scans", process.stdout.read())[1])
+    assert process.returncode == 1 and 5 < count == len(results(tmp_path)) < 20_000
+    assert cv2.VideoCapture(str(tmp_path / "out/video.mp4")).get(cv2.CAP_PROP_FRAME_COUNT) == count
+    assert (b"%|" in shown) == terminal and (terminal or shown.split() == [b"Aborted!"])
 
 
 def test_the_steps_recording_with_no_flags(depth, data, tmp_path):

@@ -1,10 +1,14 @@
 """The flags that choose what is written for each scan, shared by `esl depth` and `esl demo`."""
 
 import math
+import re
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
+from esl_jax.cli.flags.groups import with_flag_group
 from esl_jax.formats.results.output_folder import KINDS
 
 
@@ -21,6 +25,18 @@ def _near_and_far(_: click.Context, __: click.Parameter, limits: Any) -> Any:
     return limits
 
 
+def _selection(_: click.Context, __: click.Parameter, text: str | None) -> slice:
+    match = re.fullmatch(r"([0-9]{0,12})(?::([0-9]{0,12})(?::([0-9]{0,12}))?)?", (text or ":").strip())
+    if match and match[0]:
+        first, end, step = (int(number) if number else None for number in match.groups())
+        end = end if ":" in match[0] else (first or 0) + 1
+        if step != 0 and (end is None or end > (first or 0)):
+            return slice(first, end, step)
+    raise click.BadParameter(
+        f"{text!r} selects no scans. Give a number, or a range such as 10:20 (10 to 19)."
+    )
+
+
 save_option = click.option(
     "--save",
     multiple=True,
@@ -28,11 +44,39 @@ save_option = click.option(
     metavar="KIND[,KIND]",
     help=f"Also write these for every scan: {', '.join(KINDS[1:])}.",
 )
-colour_range_option = click.option(
-    "--colour-range",
-    type=float,
-    nargs=2,
-    callback=_near_and_far,
-    metavar="NEAR FAR",
-    help="The pictures' scale in metres. [default: the first scan's]",
-)
+_FLAGS = {
+    "out": click.option(
+        "--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Where results go."
+    ),
+    "overwrite": click.option("--overwrite", is_flag=True, help="Delete the earlier results in DIR first."),
+    "save": save_option,
+    "no_npy": click.option("--no-npy", is_flag=True, help="Leave out the depth arrays."),
+    "colour_range": click.option(
+        "--colour-range",
+        type=float,
+        nargs=2,
+        callback=_near_and_far,
+        metavar="NEAR FAR",
+        help="The pictures' scale in metres. [default: the first scan's]",
+    ),
+    "scans": click.option(
+        "--scans", callback=_selection, metavar="FIRST:END[:STEP]", help="Only these, from 0, END excluded."
+    ),
+    "average": click.option(
+        "--average",
+        type=click.IntRange(1),
+        default=1,
+        metavar="N",
+        help="Average each N scans of a still scene.",
+    ),
+}
+
+
+def result_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags. The command gets `results`, keywords for `batch.job.Job`."""
+    return with_flag_group(command, "results", _FLAGS, _results)
+
+
+def _results(given: dict[str, Any]) -> dict[str, Any]:
+    kinds = given.pop("save") | (set() if given.pop("no_npy") else {"npy"})
+    return {"colour_range": None, "kinds": kinds} | given

@@ -36,11 +36,11 @@ class Statistics:
     def __init__(self) -> None:
         self.scans = self._held = 0
         self._latency, self._held_latency, self._solve = Durations(), Durations(), Durations()
-        self._coverage = self._first_s = self._last_s = 0.0
+        self._image_share = self._first_s = self._last_s = 0.0
         self._dropped, self._dropped_s = 0, -math.inf
         self._recent_s: collections.deque[float] = collections.deque(maxlen=64)
 
-    def add(self, latency_ms: float, solve_ms: float, coverage: float, dropped: int, held: bool) -> None:
+    def add(self, latency_ms: float, solve_ms: float, image_share: float, dropped: int, held: bool) -> None:
         """Scans that sync held back while it locked come in a burst, and are kept out of rate and latency."""
         self._last_s = time.monotonic()
         if self.scans == self._held:
@@ -49,7 +49,7 @@ class Statistics:
             self._dropped, self._dropped_s = dropped, self._last_s
         (self._held_latency if held else self._latency).add(latency_ms)
         self._solve.add(solve_ms)
-        self._coverage += coverage
+        self._image_share += image_share
         if not held:
             self._recent_s.append(self._last_s)
         self._held += held
@@ -59,6 +59,7 @@ class Statistics:
         now_s = time.monotonic()
         latency = self._latency if self.scans > self._held else self._held_latency
         recent_s = [t for t in self._recent_s.copy() if now_s - t < _RECENT_S]
+        image_share = round(self._image_share / max(self.scans, 1), 4)
         return {
             "scans": self.scans,
             "held": self._held,
@@ -69,7 +70,8 @@ class Statistics:
             "latency_ms_p99": latency.percentile(99),
             "latency_ms_max": latency.percentile(100),
             "solve_ms_p50": self._solve.percentile(50),
-            "coverage": round(self._coverage / max(self.scans, 1), 4),
+            "image_share": image_share,
+            "coverage": image_share,  # its name in the first release
             "overloaded": now_s - self._dropped_s < _RECENT_S,
         }
 
@@ -85,7 +87,7 @@ def describe(stats: dict[str, Any], final: bool = False) -> list[str]:
     if stats["latency_ms_p50"] is not None:
         phrases += [
             f"latency {stats['latency_ms_p50']:.1f} ms (p99 {stats['latency_ms_p99']:.1f})",
-            f"coverage {stats['coverage']:.0%}",
+            f"depth on {stats['image_share']:.0%} of the image",
         ]
     return [*phrases, f"{stats['events_per_s'] / 1e6:.1f} Mev/s"]
 

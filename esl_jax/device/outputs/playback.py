@@ -33,7 +33,7 @@ class Playback(threading.Thread):
         lines = [self._state if self.playing else "paused", f"{self._count} scans, {self._missing} missing"]
         if scan.t_us > self._first_us:
             lines.append(f"{(self._count - 1) * 1e6 / (scan.t_us - self._first_us):.1f}/s")
-        return [*lines, f"latency {scan.latency_ms:.1f} ms", f"coverage {scan.valid.mean():.0%}"]
+        return [*lines, f"latency {scan.latency_ms:.1f} ms", f"depth on {scan.valid.mean():.0%} of the image"]
 
     def run(self) -> None:
         for lap in itertools.count():

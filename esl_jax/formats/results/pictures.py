@@ -41,21 +41,37 @@ def depth_limits(depth: ArrayLike) -> tuple[float, float]:
 
 def depth_picture(depth: ArrayLike, limits: tuple[float, float] | None = None) -> NDArray[np.uint8]:
     """The coloured depth with a scale in metres on its right, as BGR. `limits` are (near, far)."""
-    near, far = limits or depth_limits(depth)
-    colours = colour_depth(depth, near, far)
-    height, width = colours.shape[:2]
-    picture = np.full((max(height, _LEAST_HEIGHT), width + _SCALE_WIDTH, 3), _BACKGROUND, np.uint8)
-    picture[:height, :width] = colours
-    top, bottom, left = 16, len(picture) - 16, width + 8
-    picture[top:bottom, left : left + 14] = colour_depth(
-        np.linspace(far, near, bottom - top)[:, None], near, far
-    )
+    return scaled_picture(depth, limits or depth_limits(depth), "m")
+
+
+def scaled_picture(
+    values: ArrayLike, limits: tuple[float, float], unit: str, red_is_least: bool = True
+) -> NDArray[np.uint8]:
+    """The same for any quantity."""
+    near, far = limits
+
+    def coloured(values: ArrayLike) -> NDArray[np.uint8]:
+        return colour_depth(values if red_is_least else near + far - np.asarray(values), near, far)
+
+    colours = coloured(values)
+    picture = _blank(*colours.shape[:2])
+    picture[: colours.shape[0], : colours.shape[1]] = colours
+    top, bottom, left = 16, len(picture) - 16, colours.shape[1] + 8
+    picture[top:bottom, left : left + 14] = coloured(np.linspace(far, near, bottom - top)[:, None])
     step = _tick_step((far - near) / min((bottom - top) / 28, 10))
     decimals = max(0, -int(np.floor(np.log10(step) + 1e-9)))
     for tick in np.arange(np.ceil(near / step), np.floor(far / step) + 1) * step:
         y = round(top + (far - tick) / (far - near) * (bottom - top - 1))
         picture[y, left + 14 : left + 19] = _FONT[2]
-        cv2.putText(picture, f"{tick + 0.0:.{decimals}f} m", (left + 23, y + 4), *_FONT)
+        cv2.putText(picture, f"{tick + 0.0:.{decimals}f} {unit}", (left + 23, y + 4), *_FONT)
+    return picture
+
+
+def on_background(colours: np.ndarray, shown: np.ndarray) -> NDArray[np.uint8]:
+    """(height, width, 1 or 3) colours where they are `shown`, in a picture of `depth_picture`'s size."""
+    height, width = shown.shape
+    picture = _blank(height, width)
+    np.copyto(picture[:height, :width], colours, where=shown[..., None])
     return picture
 
 
@@ -81,6 +97,10 @@ def point_greys(reflectance: ArrayLike) -> NDArray[np.uint8]:
 def write_png(path: Path, image: np.ndarray) -> None:
     """Encoded in memory, since `cv2.imwrite` is silent about a full disk."""
     write_atomically(path, cv2.imencode(".png", image)[1].tobytes())
+
+
+def _blank(height: int, width: int) -> NDArray[np.uint8]:
+    return np.full((max(height, _LEAST_HEIGHT), width + _SCALE_WIDTH, 3), _BACKGROUND, np.uint8)
 
 
 def _tick_step(least: float) -> float:

@@ -90,7 +90,8 @@ def read_scans(source: str | os.PathLike[str] | io.BufferedIOBase) -> Iterator[T
 
     A stream that was cut off gives its whole scans and a warning. Damage elsewhere raises, once reached.
     """
-    name = "The stream" if isinstance(source, io.IOBase) or source == "-" else str(source)
+    name = getattr(source, "name", None) if isinstance(source, io.IOBase) else str(source)
+    name = name if isinstance(name, str) and name != "-" else "The stream"
     with _open(source) as file:
         blocks = _blocks(file)
         unpacker = msgpack.Unpacker(

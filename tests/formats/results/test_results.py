@@ -26,13 +26,14 @@ def write(folder, depths, kinds=("npy",), overwrite=False, grey=None):
 
 
 def names(folder):
-    return sorted(path.name for path in folder.iterdir())
+    """But for the folder's description."""
+    return sorted({path.name for path in folder.iterdir()} - {"camera_info.yaml", "esl_results.json"})
 
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("résultats 100%d")
-    write(folder, [DEPTH, DEPTH + 0.25, DEPTH], set(KINDS) - {"reflectance"})
+    write(folder, [DEPTH, DEPTH + 0.25, DEPTH], set(KINDS) - {"reflectance", "bag"})
     return folder
 
 
@@ -50,7 +51,7 @@ def test_points_project_back_to_their_pixels_and_give_rectified_depth(out):
     header, body = (out / "points_00000.ply").read_bytes().split(b"end_header\n")
     assert b"binary_little_endian" in header
     assert b"element vertex 64000\n" in header
-    vertices = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3)])
+    vertices = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3), ("n", "<f4", 3), ("sigma", "<f4")])
     points, lenses = (
         vertices["xyz"].astype(float),
         [(d.matrix, d.distortion) for d in (RIG.camera, RIG.projector)],
