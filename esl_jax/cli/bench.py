@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "loop", "export")
+_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "loop", "board", "export")
 
 
 @click.command("bench")

@@ -12,7 +12,7 @@ from esl_jax.device.sync import Sync
 from esl_jax.errors import EslError
 from esl_jax.formats.events.recording import open_events
 
-_FEWEST_SCANS, _MOST_SCANS = 3, 600  # after those that sync holds while it locks
+_FEWEST_SCANS, _MOST_SCANS = 12, 600  # after those that sync holds while it locks
 
 
 class Cost(NamedTuple):
