@@ -13,6 +13,10 @@ from esl_jax.limits import MAX_SENSOR_SIDE
 _LEAST_SIDE = 16  # a narrower array is a table of events
 _PHASE_MARGIN = 0.1  # jitter and second firings carry events past the sweep's ends
 _LONGEST_SWEEP_S = 0.02
+_STRIDE_PX, _FEWEST_STEPS = 4, 100
+_NEAREST_DEPTH_M = 0.1
+_STEADY = 0.5  # the mean sign of a time map's steps: three in four go the laser's way
+_LEAST_SWEEP_IN_VIEW = 0.4  # from one side of the image to the other
 _AS_PHASE = (
     "Save (t - sweep start) / sweep length as floats, with 0 or NaN for no event, or give the recording."
 )
@@ -64,8 +68,14 @@ def load_time_map(path: str | Path) -> NDArray[np.float32]:
     with np.errstate(over="ignore", invalid="ignore"):
         time_map = np.array(stored, np.float32, order="C")
     lit = np.isfinite(time_map) & (time_map != 0)
-    _check_is_phase(time_map[lit], stored, path)
-    return np.where(lit, time_map, np.float32(np.nan))
+    values, time_map = time_map[lit], np.where(lit, time_map, np.float32(np.nan))
+    if _looks_like_depth(time_map, values, path):
+        raise EslError(
+            f"{path} looks like a depth map: its values, from {values.min():.6g} to {values.max():.6g}, are "
+            "not the times of a laser that sweeps across the image. Give the recording, or its time maps."
+        )
+    _check_is_phase(values, stored, path)
+    return time_map
 
 
 def _open(path: Path) -> np.ndarray:
@@ -80,6 +90,27 @@ def _open(path: Path) -> np.ndarray:
         raise EslError(
             f"{path} is cut short, damaged or not a .npy file of numbers. Copy it or save it again."
         ) from error
+
+
+def _looks_like_depth(image: np.ndarray, values: np.ndarray, path: Path) -> bool:
+    """Times grow steadily in one direction, whatever the scene. Depths below 1 m pass every other test."""
+    if values.size < _FEWEST_STEPS * _STRIDE_PX**2:
+        return False
+    coarse = image[::_STRIDE_PX, ::_STRIDE_PX].astype(float)
+    sample = coarse[np.isfinite(coarse)]
+    steps = [each[np.isfinite(each)] for each in (np.diff(coarse, axis=axis) for axis in (0, 1))]
+    if min(map(len, steps)) < _FEWEST_STEPS:
+        return False
+    low, high = np.quantile(sample, [0.01, 0.99])
+    if low < _NEAREST_DEPTH_M:
+        return False
+    axis = int(np.argmax([abs(np.sign(each).mean()) for each in steps]))
+    steady = abs(np.sign(steps[axis]).mean()) > _STEADY
+    if (
+        high <= 1 + _PHASE_MARGIN and high - low > _LONGEST_SWEEP_S
+    ):  # a slanted plane is steady too, but gentle
+        steady &= abs(np.median(steps[axis])) * coarse.shape[axis] > _LEAST_SWEEP_IN_VIEW
+    return not steady or path.name.lower().startswith("depth")
 
 
 def _check_is_phase(values: np.ndarray, stored: np.ndarray, path: Path) -> None:

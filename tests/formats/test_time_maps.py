@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sample_rigs import small_rig
 
 from esl_jax import EslError
 from esl_jax.formats.time_maps import find_time_maps, holds_time_maps, load_time_map
+from esl_jax.simulate import SCENES, make_scene, simulate_scans
 
 PHASE = np.tile(np.linspace(0.01, 1, 32, dtype=np.float32), (24, 1))
 PHASE[::3] = np.nan
@@ -48,6 +50,25 @@ def test_forms_of_one_map(tmp_path, array):
 def test_other_units_are_refused(tmp_path, array, cause):
     with pytest.raises(EslError, match=f"map.npy.*{cause}"):
         load_time_map(saved(tmp_path / "map.npy", array))
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_depth_maps_are_refused_and_time_maps_are_not(tmp_path, scene):
+    scan = next(simulate_scans(small_rig(), make_scene(scene, small_rig(), 0.45)))
+    noisy = scan.depth + np.random.default_rng(0).normal(0, 5e-4, scan.depth.shape)
+    for depth in (scan.depth, noisy, np.nan_to_num(noisy)):
+        with pytest.raises(EslError, match=r"a\.npy looks like a depth map"):
+            load_time_map(saved(tmp_path / "a.npy", depth))
+    phase = np.where(scan.time_map() == 0, np.nan, scan.time_map())
+    for time_map in (phase, phase.T, np.where(np.abs(phase - 0.6) < 0.2, phase, np.nan)):
+        np.testing.assert_array_equal(load_time_map(saved(tmp_path / "a.npy", time_map)), time_map)
+
+
+def test_the_depth_of_a_slanted_wall_is_refused(tmp_path):
+    gentle, steep = (np.tile(np.linspace(near, 0.95, 320), (240, 1)) for near in (0.7, 0.4))
+    for name, depth in (("a.npy", gentle), ("depth_00000.npy", steep)):
+        with pytest.raises(EslError, match="looks like a depth map"):
+            load_time_map(saved(tmp_path / name, depth))
 
 
 def test_natural_order_in_a_scene_folder(tmp_path):

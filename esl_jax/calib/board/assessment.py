@@ -19,6 +19,7 @@ _MAX_FOLDS = 12
 _ENOUGH_POSES = 6
 _ENOUGH_COVERAGE = 0.5
 _LARGE_ERROR_PX = 1.0
+_OFF_CENTRE = 0.08  # of the projector's longer side
 _MORE_POSES = (
     "add poses that are closer, more tilted and nearer the image's corners, and run this step again."
 )
@@ -92,7 +93,9 @@ def rig_report(rig: Rig, views: Sequence[BoardView], notes: Sequence[str], keep_
         doubts=(
             *_doubts(poses, coverage["projector"], "projector", large_px),
             *(str(each.message) for each in odd),
+            *_swapped_size(rig.projector, views),
         ),
+        scope="if the given lens is right" if keep_camera else "",
     )
 
 
@@ -147,6 +150,20 @@ def _doubts(poses: Sequence[PoseError], covered: np.ndarray, device: str, large_
             "still, and that focus and mounts stayed the same throughout."
         )
     return doubts
+
+
+def _swapped_size(lens: Lens, views: Sequence[BoardView]) -> list[str]:
+    """If only boards near one corner of the picture are lit, only the principal point is left to tell."""
+    size, centre = np.array([lens.width, lens.height]), np.array([lens.cx, lens.cy])
+    fits = all((view.projector_px < size[::-1]).all() for view in views)
+    # A projector throws its picture off its axis along the short side only.
+    off_given, off_swapped = (abs(centre[axis] / size.max() - 0.5) for axis in (size.argmax(), size.argmin()))
+    if not fits or off_swapped > off_given - _OFF_CENTRE:
+        return []
+    return [
+        f"The boards and the principal point suit a projector of {lens.height}x{lens.width} better than one "
+        f"of {lens.width}x{lens.height}. Check --projector, which is width x height."
+    ]
 
 
 def _describe(device: str, lens: Lens, focal_sigma: float | None) -> str:

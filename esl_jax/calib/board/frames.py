@@ -17,7 +17,7 @@ from esl_jax.formats.events.recording import Recording, open_events
 from esl_jax.rigs.checks import checked_size
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp")
-RECORDING_SUFFIXES = (".raw", ".dat", ".h5", ".hdf5", ".aedat4", ".bag", ".txt", ".csv")
+RECORDING_SUFFIXES = (".raw", ".dat", ".h5", ".hdf5", ".aedat4", ".bag", ".es", ".gz", ".txt", ".csv")
 PREVIEW_NAME = "preview.png"
 _NO_FRAME = re.compile(rf"^\.|^{PREVIEW_NAME}$|_report\.png$")
 _SHORTEST_SPAN_US = 16_667  # a lone stripe is drawn in an instant, but only once a scan

@@ -1,6 +1,6 @@
 """Gray-code patterns in OpenCV's order, and the projector pixel that each camera pixel sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,11 @@ from esl_jax.limits import MAX_PROJECTOR_SIDE
 
 _LIT_SHARE = 0.25  # of a bright pixel's contrast; dark squares and shadows fall below it
 _CLEAR_SHARE = 0.15  # of a pixel's own contrast, between a pattern and its inverse
+_RESOLVED_SHARE = 0.25  # of the board, that each of a pair must light alone for its stripes to count as seen
+_DARK_LEVEL = 0.05
+_SOME_SHARE = 0.1  # of the board
+_ALIKE_SHARE = 0.04  # of the board, on which two frames of one pattern may differ
+_UNPAIRED_SHARE = 0.5  # of the board, that a pair may light twice or not at all, if finer stripes are seen
 
 
 @dataclass(frozen=True)
@@ -71,3 +76,42 @@ class GrayCode:
                 index += 2
             pixels[lit, axis] = (code[lit] + 0.5) * self.step - 0.5
         return pixels
+
+    def faulty_frame(self, levels: Sequence[np.ndarray]) -> tuple[int, str, int | None] | None:
+        """The first frame that cannot show its pattern: its index, its fault, and any other frame's index.
+
+        `levels` holds each stripe pattern's light (n,) on the board, from 0 under black to 1 under white.
+        """
+        lit = [level > 0.5 for level in levels]
+        for start, bits in zip((0, 2 * self.bits[0]), self.bits, strict=True):
+            firsts = range(start, start + 2 * bits, 2)
+            # Stripes that the camera resolves bloom little, and coarser ones less.
+            finest = max((first for first in firsts if _resolved(*levels[first : first + 2])), default=start)
+            for first in firsts:
+                dark, pale = sorted((first, first + 1), key=lambda index: levels[index].mean())
+                unlit, twice = np.mean(~lit[dark] & ~lit[pale]), np.mean(lit[dark] & lit[pale])
+                # A coarse stripe may cover the whole board, and fine ones may all be too dim to show.
+                missing = unlit if first < finest else lit[pale].mean() * (first > finest > start)
+                if levels[dark].mean() < _DARK_LEVEL and missing > _SOME_SHARE:
+                    both = levels[pale].mean() < _DARK_LEVEL
+                    return (first, "is black, and so is", first + 1) if both else (dark, "is black", None)
+                if first > finest + 2 or unlit + twice < _SOME_SHARE:
+                    continue
+                for index in (first + 1, first):
+                    striped = _SOME_SHARE < lit[index].mean() < 1 - _SOME_SHARE
+                    for earlier in reversed(range(0 if striped else max(index - 1, 0), index)):
+                        alike = np.mean(lit[earlier] != lit[index]) < _ALIKE_SHARE
+                        if alike and (first < finest or (striped and _contrasty(levels[index]))):
+                            return index, "repeats", earlier
+                if first < finest and unlit + twice > _UNPAIRED_SHARE:
+                    return first + 1, "is not the inverse of", first
+        return None
+
+
+def _resolved(pattern: np.ndarray, inverse: np.ndarray) -> bool:
+    return bool(min(np.mean(pattern - inverse > 0.5), np.mean(inverse - pattern > 0.5)) > _RESOLVED_SHARE)
+
+
+def _contrasty(level: np.ndarray) -> bool:
+    """Stripes too fine to see give an even grey, which is much the same in every frame."""
+    return bool(min(np.mean(level < 0.25), np.mean(level > 0.75)) > _SOME_SHARE)

@@ -92,14 +92,17 @@ def rig_from_views(
 
 def _fit_without_outliers(
     fit: Callable[[Sequence[BoardView]], Fit],
-    error: Callable[[Fit, BoardView], float],
+    error_px: Callable[[Fit, BoardView], float],
     views: list[BoardView],
     notes: list[str],
 ) -> Fit:
     """Takes out of `views`, with a note, each pose that the others contradict."""
     while True:
-        result = fit(views)
-        errors = [error(result, view) for view in views]
+        try:
+            result = fit(views)
+        except EslError as error:  # the poses that were left out may be the real cause
+            raise EslError("\n  ".join([str(error), *notes[:5]])) from error
+        errors = [error_px(result, view) for view in views]
         worst = int(np.argmax(errors))
         if len(views) <= MIN_POSES + 1 or errors[worst] <= max(
             _OUTLIER_RATIO * np.median(errors), _OUTLIER_PX

@@ -11,11 +11,14 @@ import pytest
 from board_scenes import BoardCamera, board_poses, board_shape, write_captures
 from sample_rigs import full_rig, small_rig
 
-from esl_jax import make_solver
+from esl_jax import Lens, make_solver
+from esl_jax.calib.board.captures import CaptureSettings, find_captures
+from esl_jax.calib.board.checkerboard import find_board
+from esl_jax.calib.board.frames import read_pictures
 from esl_jax.calib.board.gray_code import GrayCode
 from esl_jax.calib.board.planes import board_planes
 from esl_jax.calib.board.steps import rig_from_views
-from esl_jax.calib.board.views import BoardView
+from esl_jax.calib.board.views import BoardView, UnusablePoseError, carry_view
 from esl_jax.device.sync import find_sweeps
 from esl_jax.errors import EslError
 from esl_jax.rigs.files import load_rig
@@ -132,8 +135,9 @@ def test_board_planes_are_where_the_boards_stood(from_events):
         board_planes(from_events[0], small_rig())
 
 
-def write_images(folder, shapes, mirrored=False):
-    code, rig, rng = GrayCode(1080, 1920, 4), small_rig(), np.random.default_rng(0)
+def write_images(folder, shapes, mirrored=False, rig=None, step=4):
+    rig, rng = rig or small_rig(), np.random.default_rng(0)
+    code = GrayCode(rig.projector.width, rig.projector.height, step)
     patterns = [code.pattern(index)[:, :: -1 if mirrored else 1].copy() for index in range(len(code))]
     for number, shape in enumerate(shapes):
         camera = BoardCamera(rig, shape)
@@ -164,6 +168,43 @@ def test_images_with_a_given_lens_and_a_pose_without_a_board(esl, images, tmp_pa
     rig = load_rig(tmp_path / "rig.yaml")
     assert (rig.camera.matrix == truth.camera.matrix).all()
     assert (rig.projector.fx, rig.baseline) == pytest.approx((truth.projector.fx, truth.baseline), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("lost", "instead", "named"),
+    [(4, 37, "graycode_04.png is black"), (22, 21, "graycode_22.png repeats graycode_21.png")],
+)
+def test_a_faulty_frame_is_named_and_costs_only_its_pose(esl, images, tmp_path, lost, instead, named):
+    pose = shutil.copytree(images, tmp_path / "images") / "capture_2"
+    shutil.copy(pose / f"graycode_{instead:02}.png", pose / f"graycode_{lost:02}.png")
+    output = esl("calibrate", "graycode", pose.parent, *IMAGE_FLAGS, "--out", tmp_path / "rig.yaml").output
+    assert f"capture_2: {named}" in output and "in 3 poses" in output
+    assert float(re.search(r"Baseline: (\S+) m", output)[1]) == pytest.approx(small_rig().baseline, rel=0.02)
+
+
+def test_faulty_frames_of_events_are_named(from_events):
+    capture = find_captures(from_events[0], CaptureSettings())[0]
+    seen = find_board(read_pictures(capture.white), capture.board)
+    for lost, instead, named in (
+        (5, 41, "41.raw is black"),
+        (27, 26, "26.raw repeats"),
+        (41, 40, "not darker"),
+    ):
+        files = tuple(capture.files[instead if n == lost else n] for n in range(42))
+        with pytest.raises(UnusablePoseError, match=named):
+            carry_view(dataclasses.replace(capture, files=files), seen)
+
+
+def test_a_size_given_height_first_is_caught_where_the_sides_differ_in_bits(esl, tmp_path):
+    rig = small_rig(projector=Lens(180, 320, 400.0, 401.0, 88.0, 158.0))
+    write_images(tmp_path, board_poses(rig, 1, seed=3), rig=rig, step=1)
+    flags = *IMAGE_FLAGS[:4], "--projector", "320x180", "--out", tmp_path / "rig.yaml"
+    assert "of a 180x320 projector" in esl("calibrate", "graycode", tmp_path, *flags, status=2).output
+
+
+def test_boards_that_suit_both_sizes_leave_it_to_the_principal_point(real_views):
+    assert "suit a projector" not in fit(real_views)[1].text()
+    assert "suit a projector of 1024x768" in rig_from_views(real_views, (768, 1024), "", None, ())[1].text()
 
 
 @pytest.mark.parametrize(
