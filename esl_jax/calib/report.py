@@ -39,6 +39,8 @@ class Report:
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # label to (x, y)
     curve_axes: tuple[str, str] = ("", "")  # the curves share one more panel, with these axis labels
     next_step_if_poor: str = ""  # in place of `next_step`
+    scope: str = ""  # what the error and the verdict are limited to, as in "for shape only"
+    blind_spot: str = ""  # sentences on what the data cannot show
 
     @property
     def held_out_error(self) -> float:
@@ -63,7 +65,8 @@ class Report:
         held_out = self._amount(self.held_out_error) if np.isfinite(self.held_out_error) else "not measured"
         shares = ", ".join(f"{grid.mean():.0%} of the {name}'s image" for name, grid in self.coverage.items())
         summary = [f"Error on held-out poses: {held_out}.", f"Coverage: {shares}.", self._depth_error()]
-        verdict = [f"Verdict: {self.verdict}.", *(f"  - {doubt}" for doubt in self.doubts)]
+        summary += filter(None, [self.blind_spot])
+        verdict = [f"Verdict: {self._scoped_verdict()}.", *(f"  - {doubt}" for doubt in self.doubts)]
         next_step = (self.verdict == "poor" and self.next_step_if_poor) or self.next_step
         lines = [self.title, *self.findings, "", *table, "", *summary, *verdict, f"Next: {next_step}"]
         return "\n".join(lines)
@@ -87,7 +90,16 @@ class Report:
         return f"{error:.2f} {self.unit}" if np.isfinite(error) else "-"
 
     def _depth_error(self) -> str:
-        return f"Implied depth error: {self.depth_error_m * 1e3:.1f} mm at {self.distance_m:.2f} m."
+        return (
+            f"Implied depth error: {self.depth_error_m * 1e3:.1f} mm at {self.distance_m:.2f} m{self._scope}."
+        )
+
+    def _scoped_verdict(self) -> str:
+        return self.verdict + (self._scope if self.verdict != "poor" else "")
+
+    @property
+    def _scope(self) -> str:
+        return f", {self.scope}" if self.scope else ""
 
     def _draw(self, figure: Any, axes: Any) -> None:
         figure.suptitle(f"{self.title}: {self.verdict}. {self._depth_error()}", parse_math=False)

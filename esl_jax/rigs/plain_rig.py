@@ -68,7 +68,7 @@ class PlainRig:
         return (self.projector.height, self.projector.width)[self.slow_axis]
 
     def describe(self, unit: str = "m") -> str:
-        camera, projector = (f"{lens.width}x{lens.height}" for lens in (self.camera, self.projector))
+        camera, projector = self.camera.describe(), self.projector.describe()
         return (
             f"T in {unit}, baseline {self.baseline:.4g} m, camera {camera}, projector {projector}, "
             f"slow scan {self.slow_scan}, fast scan {self.fast_scan}"

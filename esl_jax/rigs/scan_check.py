@@ -56,6 +56,7 @@ class Misfit(NamedTuple):
     symptom: str
     advice: str
     certain: bool
+    explained: bool = True  # by a mistake in the file, which the advice names
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class RigCheck:
     def __call__(self, time_map: np.ndarray) -> bool:
         if (light := find_light(np.asarray(time_map))) is None:
             return False
-        if (misfit := self.misfit(ScanEvidence(light, self.rig.camera))) is None:
+        if (misfit := self._judge(ScanEvidence(light, self.rig.camera))) is None:
             return True
         message = f"{self.name} does not fit the scan{'' if misfit.certain else ' well'}: {misfit.symptom}. "
         message += misfit.advice
@@ -82,7 +83,12 @@ class RigCheck:
         warnings.warn(message, EslWarning, stacklevel=3)
         return True
 
-    def misfit(self, evidence: ScanEvidence) -> Misfit | None:
+    def misfit(self, time_map: np.ndarray) -> Misfit | None:
+        """What the call would refuse or warn of."""
+        light = find_light(np.asarray(time_map))
+        return self._judge(ScanEvidence(light, self.rig.camera)) if light else None
+
+    def _judge(self, evidence: ScanEvidence) -> Misfit | None:
         fit = evidence.fit(self.rig)
         symptom, hopeless = _symptom(fit), fit.mirrored or fit.lost > _HOPELESS_LOSS
         # Reflections spill too, but they leave the raster's own edge where it belongs.
@@ -106,12 +112,12 @@ class RigCheck:
                 "An inverted pose, another scan direction and other projector sizes were tried, and none "
                 "fits. Check that the file is this scanner's, and calibrate again if anything has moved."
             )
-            return Misfit(symptom, advice, hopeless or (displaced and bool(fit.edges)))
+            return Misfit(symptom, advice, hopeless or (displaced and bool(fit.edges)), explained=False)
         if misfit := self._out_of_range(fit):
             return misfit
         if _looks_knocked(fit):
             advice = f"The rig may have been knocked, or be another scanner's: {_CHECK_ON_A_WALL}."
-            return Misfit(symptom, advice, False)
+            return Misfit(symptom, advice, certain=False, explained=False)
         return None
 
     def _best_reading(self, evidence: ScanEvidence, fit: ScanFit) -> tuple[str, ScanFit] | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import cv2
 import numpy as np
 import pytest
 from board_scenes import board_poses
@@ -119,7 +120,7 @@ def test_a_printed_board_before_a_wall_fixes_the_scale(esl, tmp_path, saved_as):
     [
         ([], "No wall was given"),
         (["missing.raw"], "missing.raw does not exist"),
-        (["small.npy"], "small.npy: the rig is for a camera of 320x240"),
+        (["small.npy"], "rig.yaml is for a camera of 320x240"),
         (["dark.npy"], "dark.npy holds no lit pixel"),
         (["dark.npy", "--region", 300, 0, 50, 50], "does not lie in"),
         (["dark.npy", *["--region", 0, 0, 50, 50] * 2], "2 regions for 1 inputs"),
@@ -133,6 +134,32 @@ def test_mistakes_are_named(esl, arguments, message):
     np.save("small.npy", np.zeros((100, 100)))
     np.save("dark.npy", np.zeros((240, 320)))
     assert message in calibrate(esl, "timing", *arguments, status=2)
+
+
+@pytest.mark.parametrize("name", ["wall.raw", "maps"])
+def test_a_rig_file_without_sizes_takes_the_cameras_from_the_input(esl, tmp_path, name):
+    rig, storage = small_rig(), cv2.FileStorage("sizeless.yaml", cv2.FILE_STORAGE_WRITE)
+    for key, lens in (("cam", rig.camera), ("prj", rig.projector)):
+        storage.write(f"{key}K", lens.matrix)
+        storage.write(f"{key}Kc", lens.distortion[None])
+    storage.write("R", rig.R)
+    storage.write("T", 1e3 * rig.T[:, None])
+    storage.release()
+    record(tmp_path / "wall.raw", rig, wall(0.6), scans=3)
+    (tmp_path / "maps").mkdir()
+    np.save("maps/0.npy", next(simulate_scans(rig, wall(0.6))).time_map())
+    esl(
+        "calibrate",
+        "timing",
+        name,
+        "--calib",
+        "sizeless.yaml",
+        "--projector",
+        "1080x1920",
+        "--out",
+        "new.yaml",
+    )
+    assert load_rig("new.yaml").camera.width == 320
 
 
 def test_timing_accepts_a_white_wall_under_another_pixel_model(esl, data):

@@ -118,8 +118,11 @@ def find_slow_scan(rig: Rig, views: Sequence[WallView]) -> Raster:
     return dataclasses.replace(rig.raster, slow_axis="xy"[axis_index], slow_reversed=bool(backward))
 
 
-def find_wall(rig: Rig, view: WallView) -> Wall:
-    """Keep the largest surface that is a plane but for what a wrong time curve or pose would do to it."""
+def find_wall(rig: Rig, view: WallView, tolerance: float = _TOLERANCE) -> Wall:
+    """Keep the largest surface that is a plane but for what a wrong time curve or pose would do to it.
+
+    Its patches may miss that model by `tolerance`, a share of the sweep.
+    """
     patches = view.patches
     rays, inverse_depth, gain, found = _measure(rig, patches.pixels, patches.phase)
     if view.known_plane is not None:
@@ -131,11 +134,11 @@ def find_wall(rig: Rig, view: WallView) -> Wall:
     found &= inverse_depth > 0
     if found.sum() < max(_FEWEST_PATCHES, _LEAST_SHARE * len(patches)):
         raise EslError(
-            f"{view.name} gives no depth with this rig: the camera's rays miss the laser. Check --calib and "
-            "--invert-pose, move nearer to the wall, or calibrate afresh with: esl calibrate graycode"
+            f"{view.name} gives no depth with this rig: the camera's rays miss the laser. `esl depth` tries "
+            "other readings of the rig file. Or move nearer to the wall, or repeat: esl calibrate graycode"
         )
     on_wall = np.flatnonzero(found)[
-        _largest_plane(patches[found], rays[found], inverse_depth[found], gain[found])
+        _largest_plane(patches[found], rays[found], inverse_depth[found], gain[found], tolerance)
     ]
     share = len(on_wall) / len(patches)
     if share < _LEAST_SHARE or len(on_wall) < _FEWEST_PATCHES:
@@ -159,7 +162,7 @@ def camera_rays(rig: Rig, pixels: np.ndarray) -> np.ndarray:
 
 
 def _largest_plane(
-    patches: Patches, rays: np.ndarray, inverse_depth: np.ndarray, gain: np.ndarray
+    patches: Patches, rays: np.ndarray, inverse_depth: np.ndarray, gain: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Grow a surface from each of several seeds, and return the largest's indices, or none if it is round.
 
@@ -174,7 +177,7 @@ def _largest_plane(
     design = np.column_stack([rays * gain[:, None], curve, sweep * along, along**2])
     sizes = np.array([10, 10, 10, *(0.03 / np.arange(1, 8) ** 2), 0.002, 0.03])  # to be expected
     target = inverse_depth * gain
-    tolerance = max(_TOLERANCE, 4 * float(np.median(patches.noise)))
+    tolerance = max(tolerance, 4 * float(np.median(patches.noise)))
     ridge = np.diag((0.5 * tolerance / sizes) ** 2)
 
     def fit(members: np.ndarray, terms: int) -> np.ndarray:

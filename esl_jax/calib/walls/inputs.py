@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from esl_jax.calib.board.captures import Capture, capture_folders
+from esl_jax.calib.board.captures import Capture, capture_folders, white_files
 from esl_jax.calib.board.checkerboard import Board
-from esl_jax.calib.board.frames import RECORDING_SUFFIXES, in_natural_order
+from esl_jax.calib.board.frames import RECORDING_SUFFIXES, in_natural_order, is_image
 from esl_jax.calib.board.gray_code import GrayCode
 from esl_jax.calib.board.planes import BoardPlane, board_plane, board_planes
 from esl_jax.calib.firings import Firings
@@ -167,6 +167,25 @@ class WallInputs:
             check_size(camera, (recording.width, recording.height), "camera", f"{item.path}: the rig")
         sync = Sync(camera.width, camera.height, timing, item.name)
         return sync, itertools.islice(follow(sync, recording.chunks(), item.name), MOST_SCANS)
+
+
+def input_size(paths: Sequence[Path], reader: dict[str, Any]) -> tuple[int, int] | None:
+    """The camera's (width, height) by --camera, or else by the first input that states it."""
+    for path in paths if reader.get("size") is None else ():
+        if path.is_dir() and holds_time_maps(path):
+            recordings = [file for file in white_files(path) if not is_image(file)] or _recordings_in(path)
+            if not recordings and capture_folders(path):
+                continue
+            path = (recordings or find_time_maps(path))[0]
+        if not path.exists():  # `WallInputs` says so
+            continue
+        if holds_time_maps(path):
+            height, width = load_time_map(path).shape
+            return width, height
+        recording = open_events(path, **reader)
+        if recording.width is not None and recording.height is not None:
+            return recording.width, recording.height
+    return reader.get("size")
 
 
 def _recordings_in(folder: Path) -> list[Path]:

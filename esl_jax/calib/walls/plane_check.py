@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from esl_jax.calib.report import PoseError, Report, coverage_grid
+from esl_jax.calib.walls.knock import knock_cost_m
 from esl_jax.calib.walls.plane_fit import Fit, PlaneProblem
 from esl_jax.calib.walls.plane_model import SHARED, projector_pixels, select
 
@@ -22,6 +23,7 @@ class Check:
     flatness_mm: tuple[float, float]  # over all walls, before and after
     profiles: dict[str, tuple[np.ndarray, np.ndarray]]  # "before" and "after" to phases and errors in mm
     doubts: tuple[str, ...]
+    blind_spot: str  # a sentence on what the walls cannot show, unless boards are among them
 
     def report(self, title: str, findings: Sequence[str], next_step: str, doubts: Sequence[str]) -> Report:
         before, after = self.flatness_mm
@@ -42,6 +44,8 @@ class Check:
             self.profiles,
             ("phase of the sweep", "depth behind the plane (mm)"),
             "Do not trust this rig yet. Add nearer walls and the board, or start again with graycode.",
+            "for shape only" if self.blind_spot else "",
+            self.blind_spot,
         )
 
 
@@ -52,7 +56,7 @@ def check_fit(problem: PlaneProblem, fit: Fit, original: PlaneProblem) -> Check:
     """
     samples, rig = problem.samples, problem.rig_of(fit)
     patch = problem.patches
-    inverse_depth = _inverse_depth(problem, fit)
+    inverse_depth = problem.inverse_depth(fit)
     landing = projector_pixels(rig, samples.pixels, inverse_depth)
     if len(problem.walls) > 1:
         parts = {n: (wall.view.name, samples.wall == n) for n, wall in enumerate(problem.walls)}
@@ -91,14 +95,19 @@ def check_fit(problem: PlaneProblem, fit: Fit, original: PlaneProblem) -> Check:
     before, after = (original, original.fit(())), (problem, problem.planes_only(fit))
     flatness = _flatness_mm(*before), _flatness_mm(*after)
     profiles = {"before": _profile(*before), "after": _profile(*after)}
+    blind_spot = (
+        "A bare wall does not show its distance. A knock of 0.3 degrees can pass unseen, and moves depth by "
+        f"{knock_cost_m(rig, distance_m, 0.3) * 1e3:.0f} mm here. Test that with `esl check --distance`."
+    )
+    errors = variance**0.5, depth_error_m, flatness, profiles
     return Check(
-        tuple(poses), coverage, distance_m, variance**0.5, depth_error_m, flatness, profiles, tuple(doubts)
+        tuple(poses), coverage, distance_m, *errors, tuple(doubts), "" if problem.has_boards else blind_spot
     )
 
 
 def _depth_errors(problem: PlaneProblem, fit: Fit) -> np.ndarray:
     """How far (n,) in metres each patch lies behind its wall's plane. It means nothing for other samples."""
-    return fit.residuals / _gain(problem, fit) / _inverse_depth(problem, fit) ** 2
+    return fit.residuals / _gain(problem, fit) / problem.inverse_depth(fit) ** 2
 
 
 def _flatness_mm(problem: PlaneProblem, fit: Fit) -> float:
@@ -112,12 +121,6 @@ def _profile(problem: PlaneProblem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     phase, errors = problem.samples.phase[patch], 1e3 * _depth_errors(problem, fit)[patch]
     groups = np.array_split(np.argsort(phase), 24)
     return np.array([phase[g].mean() for g in groups]), np.array([np.median(errors[g]) for g in groups])
-
-
-def _inverse_depth(problem: PlaneProblem, fit: Fit) -> np.ndarray:
-    samples = problem.samples
-    planes = fit.unknowns[SHARED:].reshape(-1, 3)[samples.wall]
-    return np.maximum(samples.inverse_depth + (samples.plane_basis * planes).sum(-1), 0.01)
 
 
 def _gain(problem: PlaneProblem, fit: Fit) -> np.ndarray:

@@ -84,15 +84,18 @@ class PlaneProblem:
         return self.fit((), dataclasses.replace(start, unknowns=unknowns), use)
 
     def simplest(self, candidates: Sequence[Sequence[str]], start: Fit | None = None) -> Fit:
-        """The fit whose corrections earn their keep. All are judged by the least noise that any leaves."""
+        """The fit whose corrections earn their keep."""
         fits = [self.fit(groups, start and _restricted(start, groups)) for groups in candidates]
+        return fits[int(np.argmin(self.costs(fits)))]
+
+    def costs(self, fits: Sequence[Fit]) -> list[float]:
+        """Chi-squared and the price of the unknowns. All are judged by the least noise that any leaves."""
         noise = np.min([fit.noise for fit in fits], axis=0)
-        costs = [
+        return [
             _loss(fit.residuals / noise, self.samples.weight, fit.unknowns, np)
             + _PRICE * select(fit.groups).sum()
             for fit in fits
         ]
-        return fits[int(np.argmin(costs))]
 
     def discount(self, fit: Fit) -> None:
         """Weigh the patches down by how far the smooth part of the fit's residuals exceeds their noise.
@@ -113,6 +116,12 @@ class PlaneProblem:
         weight = self.samples.weight
         share = max(weight[self.patches].max(), _LEAST_OUTLINE_SHARE)
         self.samples = self.samples._replace(weight=np.where(self.patches, weight, weight * share))
+
+    def inverse_depth(self, fit: Fit) -> np.ndarray:
+        """Of each sample (n,), on its wall's plane."""
+        samples = self.samples
+        planes = fit.unknowns[SHARED:].reshape(-1, 3)[samples.wall]
+        return np.maximum(samples.inverse_depth + (samples.plane_basis * planes).sum(-1), 0.01)
 
     def rig_of(self, fit: Fit) -> Rig:
         """The corrected rig, in float64 NumPy, with the time curve no longer than it need be."""

@@ -127,6 +127,7 @@ def calibrate_response(rig: Rig, charts: Sequence[Chart]) -> tuple[Rig, Report]:
         tuple(doubts),
         _profiles(charts, response),
         ("pixels by their cue, bright to dark (%)", "delay (us)"),
+        scope="for paint only",
     )
 
 

@@ -7,12 +7,14 @@ unless a board of known pose, or the outline of the light on a wall, speaks clea
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from esl_jax.calib.report import Report
 from esl_jax.calib.walls.finding import Wall, WallView, find_slow_scan, find_wall
+from esl_jax.calib.walls.knock import Knock, find_knock
 from esl_jax.calib.walls.plane_check import check_fit
 from esl_jax.calib.walls.plane_fit import Fit, PlaneProblem
 from esl_jax.calib.walls.plane_model import DEGREE, ENDS, bends, correction, flipped
@@ -27,22 +29,37 @@ _SLOWEST_MIRROR = 0.2  # of its mean speed
 _LARGE_TWIST = 0.001  # of the sweep, at the raster's corners
 
 
-def calibrate_timing(rig: Rig, views: Sequence[WallView]) -> tuple[Rig, Report]:
-    """The rig with a new raster, and the report. Lenses and pose stay as they are."""
+class CurveFit(NamedTuple):
+    given: Rig  # as it came, but with the slow scan that the walls show
+    problem: PlaneProblem  # of that rig with a steady mirror
+    fit: Fit
+    knock: Knock | None
+
+
+def fit_time_curve(rig: Rig, views: Sequence[WallView]) -> CurveFit:
+    """The curve that flattens the walls, and any turn of the pose that does so as well."""
     given = dataclasses.replace(rig, raster=find_slow_scan(rig, views))
     steady = dataclasses.replace(given, raster=dataclasses.replace(given.raster, time_curve=np.zeros(0)))
     walls = [find_wall(steady, view) for view in views]
-    span = sweep_span(walls)
-    if span < _LEAST_SPAN:
+    if (span := sweep_span(walls)) < _LEAST_SPAN:
         raise EslError(
             f"The flat part of {', '.join(view.name for view in views)} catches only {span:.0%} of the "
             "sweep, too little for a time curve. Use a wall that catches the whole picture, all in view."
         )
     problem = PlaneProblem(steady, walls)
     fit = _fit_curve(problem)
+    return CurveFit(given, problem, fit, find_knock(problem, fit, given))
+
+
+def calibrate_timing(rig: Rig, views: Sequence[WallView]) -> tuple[Rig, Report]:
+    """The rig with a new raster, and the report. Lenses and pose stay as they are."""
+    given, problem, fit, knock = fit_time_curve(rig, views)
+    walls = problem.walls
+    if knock:
+        return _after_knock(rig, PlaneProblem(given, walls), knock)
     fast_scan_is_right = _fast_scan_is_right(problem, fit)
     if fast_scan_is_right is False:
-        given, problem = flipped(given), PlaneProblem(flipped(steady), walls)
+        given, problem = flipped(given), PlaneProblem(flipped(problem.rig), walls)
         fit = _fit_curve(problem)
     result = dataclasses.replace(rig, raster=problem.rig_of(fit).raster)
     refuse_stalling_curve(result)
@@ -51,7 +68,7 @@ def calibrate_timing(rig: Rig, views: Sequence[WallView]) -> tuple[Rig, Report]:
     findings = [*_directions(rig, result, fast_scan_is_right), _curve(result), _ends(problem, fit)]
     findings += clutter_findings(walls)
     doubts = []
-    if span < _GOOD_SPAN:
+    if (span := sweep_span(walls)) < _GOOD_SPAN:
         doubts.append(
             f"The walls catch {span:.0%} of the sweep, and the curve guesses the rest. Add a wider wall."
         )
@@ -70,6 +87,23 @@ def calibrate_timing(rig: Rig, views: Sequence[WallView]) -> tuple[Rig, Report]:
     if len(walls) == 1:
         next_step += " A bow in this one wall would pass for the mirror's: a second wall rules that out."
     return result, check.report("Timing", findings, next_step, doubts)
+
+
+def _after_knock(rig: Rig, original: PlaneProblem, knock: Knock) -> tuple[Rig, Report]:
+    """The knock stays out of the time curve, where `refine` could no longer find it."""
+    result = dataclasses.replace(rig, raster=knock.raster)
+    refuse_stalling_curve(result)
+    problem = PlaneProblem(result, original.walls)
+    check = check_fit(problem, problem.fit(()), original)
+    check = dataclasses.replace(
+        check, depth_error_m=float(np.hypot(check.depth_error_m, knock.depth_error_m)), blind_spot=""
+    )
+    findings = [*_directions(rig, result, None), "Time curve: nothing that a knock explains was put into it."]
+    next_step = "Run `esl calibrate refine` on the new rig, best with the printed board."
+    if not knock.certain:
+        next_step += " Or add the board's captures to this step's inputs, which tells the two apart."
+    report = check.report("Timing", findings + clutter_findings(problem.walls), next_step, [knock.describe()])
+    return result, dataclasses.replace(report, next_step_if_poor="")
 
 
 def sweep_span(walls: Sequence[Wall]) -> float:
@@ -155,4 +189,4 @@ def _ends(problem: PlaneProblem, fit: Fit) -> str:
     if free is fit:
         fitted = "fitted" if "slope" in fit.groups else "the offset is fitted"
         return f"Offset and slope: {fitted}, since the sweep does not end with the raster. {seen}."
-    return f"{held}. {seen}, which is too close to overrule that."
+    return f"{held}. {seen}, but that is too uncertain to fit them."

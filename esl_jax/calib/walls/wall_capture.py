@@ -50,7 +50,7 @@ def capture_walls(
         with contextlib.suppress(EndedError, KeyboardInterrupt):
             for number in range(poses):
                 watcher.save_wall(folder / f"wall_{number:02}.raw")
-                listener.tell(f"Saved wall {number + 1} of {poses} in {folder}.")
+                listener.tell(f"Captured wall {number + 1} of {poses}.")
     if not watcher.taken:
         state = listener.said or "Waiting for events."
         raise EslError(f"No wall was captured from {camera.name}. The last state was: {state}")

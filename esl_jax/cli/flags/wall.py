@@ -42,7 +42,7 @@ class WallFlags:
         `scene` is what `--source sim` shows if it names none.
         """
         from esl_jax.calib.board.checkerboard import Board
-        from esl_jax.calib.walls.inputs import WallInputs
+        from esl_jax.calib.walls.inputs import WallInputs, input_size
 
         live = wants_live(self.live)
         if live and len(self.inputs) != 1:
@@ -56,7 +56,7 @@ class WallFlags:
                 "A board needs its corners and its size. Give both, as in --board 9x6 --square 24mm."
             )
         board = Board(*self.board, self.square) if self.board and self.square else None
-        rig = self.calib.load(self.reader.get("size"))
+        rig = self.calib.load(self.reader.get("size") if live else input_size(self.inputs, self.reader))
         if live:
             from esl_jax.calib.walls.wall_capture import capture_walls
 

@@ -1,11 +1,13 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
 from sample_rigs import full_rig, small_rig
-from wall_scenes import BENT, errors_mm, off_plane_mm, rms, view, wall
+from wall_scenes import BENT, POSES, errors_mm, knocked, off_plane_mm, rms, view, wall
 
 from esl_jax.calib.walls.finding import find_slow_scan, find_wall, make_view
+from esl_jax.calib.walls.refine import refine_rig
 from esl_jax.calib.walls.time_curve import calibrate_timing
 from esl_jax.core.geometry.rig import Raster
 from esl_jax.errors import EslError
@@ -82,6 +84,41 @@ def test_a_linear_error_is_fitted_only_where_something_shows_it(witness):
         assert np.polynomial.chebyshev.chebval([-1, 1], [*rig.raster.time_curve, 0]) == pytest.approx([0, 0])
         assert report.verdict != "good"
         assert "Nothing confirms the sweep's ends" in report.text()
+
+
+@pytest.mark.parametrize(
+    ("true_raster", "given_raster", "device", "degrees"),
+    [(Raster(), Raster(), "camera", 1), (BENT, BENT, "projector", -0.5), (BENT, Raster(), "camera", 1.5)],
+    ids=["steady", "calibrated", "bent too"],
+)
+def test_a_knock_stays_out_of_the_curve(true_raster, given_raster, device, degrees):
+    true, given = (
+        small_rig(raster=true_raster),
+        knocked(small_rig(raster=given_raster), (0, 1, 0), device, degrees),
+    )
+    rig, report = calibrate_timing(given, [view(true, wall(0.7), scans=3)])
+    true_mm = rms(errors_mm(rig, true, wall(0.7)))
+    assert true_mm > 30 and report.depth_error_m * 1e3 == pytest.approx(true_mm, rel=0.3)
+    assert report.verdict == "poor" and "calibrate refine" in report.text().splitlines()[-1]
+    assert rms(errors_mm(dataclasses.replace(true, raster=rig.raster), true, UNSEEN)) < 1
+
+
+def test_refine_still_finds_a_knock_after_timing():
+    true = small_rig()
+    views = [view(true, wall(*pose), seed, scans=3) for seed, pose in enumerate(POSES)]
+    timed, _ = calibrate_timing(knocked(true, (0, 1, 0), degrees=1), views[:1])
+    assert rms(errors_mm(refine_rig(timed, views, hold=["lens"])[0], true, UNSEEN)) < 2
+
+
+def test_a_bare_wall_vouches_for_shape_alone():
+    seen = view(small_rig(), wall(0.85))
+    text = calibrate_timing(small_rig(), [seen])[1].text()
+    assert "Verdict: good, for shape only" in text
+    stated_mm = float(re.search(r"0.3 degrees.* by (\d+) mm", text)[1])
+    true_mm = errors_mm(knocked(small_rig(), (0, 1, 0), degrees=0.3), small_rig(), wall(0.85))
+    assert stated_mm == pytest.approx(rms(true_mm), rel=0.1)
+    board = dataclasses.replace(seen, known_plane=np.array([0, 0, 1 / 0.85]))
+    assert "shape only" not in calibrate_timing(small_rig(), [board])[1].text()
 
 
 def test_a_wall_that_is_not_flat_is_named():

@@ -1,0 +1,1 @@
+"""`esl check`: how well a rig measures a flat wall."""
