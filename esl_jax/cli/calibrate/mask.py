@@ -36,7 +36,7 @@ def command(
     if "mask" in source:
         raise EslError("--mask would hide the pixels that this step looks for. Leave it out.")
     Plan(record=out, overwrite=overwrite, inputs=source_files(source))
-    live = source["spec"] == "camera"
+    live = source["spec"] == "camera" or source["spec"].startswith("ros:")
     source.setdefault("speed", 1 if live else 0)
     with open_source(**source, **reader) as opened:
         if live:

@@ -14,7 +14,7 @@ _FLAGS = {
         "spec",
         default="camera",
         show_default=True,
-        metavar="camera|sim[:SCENE]|FILE",
+        metavar="camera|sim[:SCENE]|ros:TOPIC|FILE",
         help="Where the events come from.",
     ),
     "driver": click.option(

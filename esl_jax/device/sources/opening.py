@@ -35,7 +35,7 @@ def open_source(
     rig: Any = None,
     **reader: Any,
 ) -> Source:
-    """Open "camera", "sim", "sim:SCENE" or the path of a recording. Use the result in a `with` block.
+    """Open "camera", "sim", "sim:SCENE", "ros:TOPIC" or a recording's path. Use it in a `with` block.
 
     Args:
         driver: one of DRIVERS; None takes the first that finds a camera. "metavision" also reads RAW files.
@@ -65,6 +65,13 @@ def open_source(
             raise EslError(
                 f"{flag} sets up a camera, and {spec} is none. Leave it out, or use --source camera."
             )
+    if isinstance(spec, str) and spec.startswith("ros:"):
+        from esl_jax.device.sources.link import CameraSettings
+        from esl_jax.device.sources.ros import RosCamera
+
+        if speed != 1 or driver is not None:
+            raise EslError(f"{spec} has a driver and a speed of its own. Leave out --driver and --speed.")
+        return RosCamera(spec.removeprefix("ros:"), CameraSettings(trigger=trigger, hot_pixels=hot))
     name = str(spec)
     if isinstance(spec, str) and spec.partition(":")[0] == "sim":
         name, (chunks, width, height) = "the simulator", _simulator(spec.partition(":")[2], rig, trigger)
@@ -93,7 +100,9 @@ def _recording(path: Path, rig: Any, reader: dict[str, Any]) -> _Stream:
     from esl_jax.formats.events.recording import open_events
 
     if not path.exists():
-        raise EslError(f"{path} does not exist. A source is 'camera', 'sim' or the path of a recording.")
+        raise EslError(
+            f"{path} does not exist. A source is 'ros:TOPIC', 'camera', 'sim' or the path of a recording."
+        )
     recording = open_events(path, **reader)
     if recording.width is None and rig is not None:
         sensor = getattr(rig, "camera", rig)

@@ -43,7 +43,10 @@ _NOTHING_DUE = _Paced(NOTHING, NOTHING.events.t_us, NOTHING.triggers.t_us)
 
 
 class Replay(Source):
-    """A thread decodes ahead. If it cannot keep up, the replay's clock waits for it, and `waited_s` grows."""
+    """A thread decodes ahead. If it cannot keep up, the replay's clock waits for it, and `waited_s` grows.
+
+    At a speed of 0 there is no thread: `read` decodes, so sync finds the events still in the cache.
+    """
 
     def __init__(
         self, chunks: Iterable[Chunk], width: int, height: int, name: str, speed: float = 1.0
@@ -57,7 +60,9 @@ class Replay(Source):
         self._ahead: queue.Queue[_Paced | Exception | None] = queue.Queue(_CHUNKS_AHEAD)
         self._closed = threading.Event()
         self._decoder = threading.Thread(target=self._decode, args=(chunks,), name="decode", daemon=True)
-        self._decoder.start()
+        self._unpaced = iter(() if self.real_time else chunks)
+        if self.real_time:
+            self._decoder.start()
         self._pending, self._ended = _NOTHING_DUE, False
         self._released_us: int | None = None
         self._origin_s = self._read_at_s = 0.0
@@ -66,6 +71,8 @@ class Replay(Source):
         return self._origin_s + t_us * self._seconds_per_us if self.real_time else time.monotonic()
 
     def read(self) -> Chunk | None:
+        if not self.real_time:
+            return next(self._unpaced, None)
         if self._pending.is_empty and not self._refill():
             return None if self._ended else NOTHING
         chunk, events_us, triggers_us = self._pending
@@ -74,11 +81,10 @@ class Replay(Source):
         if self._released_us is None or abs(next_us - self._released_us) > _LONGEST_GAP_US:
             self._origin_s, self._released_us = time.monotonic() - next_us * self._seconds_per_us, next_us
         until_us = next_us + _LONGEST_CHUNK_US
-        if self.real_time:
-            if self.host_time(until_us) > time.monotonic():
-                time.sleep(max(self._read_at_s + _TICK_S - time.monotonic(), 0))
-            self._read_at_s = time.monotonic()
-            until_us = min(until_us, int((self._read_at_s - self._origin_s) / self._seconds_per_us))
+        if self.host_time(until_us) > time.monotonic():
+            time.sleep(max(self._read_at_s + _TICK_S - time.monotonic(), 0))
+        self._read_at_s = time.monotonic()
+        until_us = min(until_us, int((self._read_at_s - self._origin_s) / self._seconds_per_us))
         if until_us < next_us:
             return NOTHING
         # Times are only nearly sorted, so the search alone would not promise progress.
@@ -92,8 +98,9 @@ class Replay(Source):
 
     def close(self) -> None:
         self._closed.set()
-        self._decoder.join()
-        self._pending, self._ended = _NOTHING_DUE, True
+        if self.real_time:
+            self._decoder.join()
+        self._pending, self._unpaced, self._ended = _NOTHING_DUE, iter(()), True
 
     def _refill(self) -> bool:
         if self._ended:
@@ -117,8 +124,7 @@ class Replay(Source):
 
     def _decode(self, chunks: Iterable[Chunk]) -> None:
         try:
-            unpaced = (_Paced(chunk, chunk.events.t_us, chunk.triggers.t_us) for chunk in chunks)
-            for item in _paced(chunks) if self.real_time else unpaced:
+            for item in _paced(chunks):
                 if not self._offer(item):
                     return
             self._offer(None)

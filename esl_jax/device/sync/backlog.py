@@ -43,9 +43,12 @@ class Backlog:
             self._triggers = Triggers.concatenate([self._triggers, wanted])[-_MOST_PULSES:]
 
     def before(self, until_us: float, from_us: int) -> tuple[Times, Pixels]:
-        """Copies of the events before the first at or after `until_us`, with times counted from `from_us`."""
+        """The events before the first at or after `until_us`, with times counted from `from_us`.
+
+        The pixels are no copy, and last only until events are added.
+        """
         held = slice(self._head, self._index(until_us))
-        return _since(self._t_us[held], self.zero_us + from_us), self._pixel[held].copy()
+        return _since(self._t_us[held], self.zero_us + from_us), self._pixel[held]
 
     def pulses(self, until_us: float) -> tuple[Times, np.ndarray]:
         """Times and channels."""

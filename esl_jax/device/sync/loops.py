@@ -6,7 +6,7 @@ Indices are unsigned, which spares numba a test of the sign. Pixels have been ch
 from typing import Any
 
 import numpy as np
-from numpy import float32, int32, uint32, uint64
+from numpy import float32, int32, uint8, uint32, uint64
 from numpy.typing import NDArray
 
 from esl_jax._compiled import loop
@@ -84,29 +84,25 @@ def firsts_between(t_us: Array, pixel: Array, from_us: float, until_us: float, e
     return first_us[:firsts], first[:firsts]
 
 
-@loop("f4[] i4[] b1[]")
-def select(t_us: Array, pixel: Array, kept: Array) -> Any:
-    kept_us, kept_pixel, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
+@loop("f4[] i4[] b1[] f4 f4")
+def select_phases(t_us: Array, pixel: Array, kept: Array, start_us: float, per_us: float) -> Any:
+    phase, kept_pixel, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
     for start in range(0, len(t_us), _RUN):
-        run_us, run, wanted = (
-            t_us[start : start + _RUN],
-            pixel[start : start + _RUN],
-            kept[start : start + _RUN],
-        )
-        whole = True
+        end = start + _RUN
+        run_us, run, wanted, done = t_us[start:end], pixel[start:end], kept[start:end], uint64(0)
+        to_phase, to_pixel, whole = phase[count:], kept_pixel[count:], uint8(1)
         for i in range(len(wanted)):
-            whole &= wanted[i]
-        to_us, to, done = kept_us[count:], kept_pixel[count:], uint64(0)
+            whole = uint8(whole & wanted[i])
         if whole:
             for i in range(len(run)):
-                to_us[i], to[i] = run_us[i], run[i]
+                to_phase[i], to_pixel[i] = (run_us[i] - start_us) * per_us, run[i]
             done = uint64(len(run))
         else:
             for i in range(len(run)):
-                to_us[done], to[done] = run_us[i], run[i]
+                to_phase[done], to_pixel[done] = (run_us[i] - start_us) * per_us, run[i]
                 done += uint64(wanted[i])
         count += done
-    return kept_us[:count], kept_pixel[:count]
+    return phase[:count], kept_pixel[:count]
 
 
 @loop("f4[] i4[] f4 f4 i4[] b1[!] b1[!]")
@@ -149,4 +145,4 @@ def fill_time_map(pixel: Array, phase: Array, time_map: Array) -> None:
             if not -len(time_map) <= pixel[i] < 0:
                 raise IndexError("a pixel lies outside the sensor")
             at = uint32(pixel[i] + len(time_map))
-        time_map[at] = time_map[at] if time_map[at] <= phase[i] else phase[i]
+        time_map[at] = time_map[at] if time_map[at] < phase[i] else phase[i]

@@ -212,9 +212,7 @@ class Sync:
 
     def _sweep(self, tracker: Tracker, t_us: np.ndarray, pixel: np.ndarray, zero_us: int) -> Sweep:
         start_us = tracker.start_us
-        t_us, pixel = tracker.trusted(t_us, pixel, zero_us)
-        phase = t_us - (start_us - zero_us)
-        phase *= 1 / tracker.sweep_us
+        phase, pixel = tracker.trusted(t_us, pixel, zero_us)
         number = self._next_number
         if self._last:
             number = self._last[0] + max(round((start_us - self._last[1]) / tracker.period_us), 1)

@@ -100,13 +100,12 @@ class Tracker:
         return self.spot.lead_us if self.placed.sees_start else None
 
     def trusted(self, t_us: Times, pixel: Pixels, zero_us: int) -> tuple[Times, Pixels]:
-        """The events of one period whose times tell where the laser was."""
+        """The phases and pixels of those events of one period whose times tell where the laser was."""
         start_us = self.start_us - zero_us
         kept = t_us >= start_us - self.margin_us
         if self.spot.lead_us:
             kept &= self.spot.trusted(t_us, pixel, start_us, start_us + self.sweep_us)
-        first = int(kept.argmax())
-        return (t_us[first:], pixel[first:]) if kept[first:].all() else _select(t_us, pixel, kept)
+        return _select_phases(t_us, pixel, kept, np.float32(start_us), np.float32(1 / self.sweep_us))
 
     def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
         """Correct the clock by one period's events, whose times count from `zero_us`.
@@ -271,6 +270,10 @@ class Tracker:
         return bool(lit), bool(astray)
 
 
-@loops.select.replaces
-def _select(t_us: Times, pixel: Pixels, kept: np.ndarray) -> tuple[Times, Pixels]:
-    return t_us[kept], pixel[kept]
+@loops.select_phases.replaces
+def _select_phases(
+    t_us: Times, pixel: Pixels, kept: np.ndarray, start_us: np.float32, per_us: np.float32
+) -> tuple[Times, Pixels]:
+    first = int(kept.argmax())
+    chosen = slice(first, None) if kept[first:].all() else kept
+    return (t_us[chosen] - start_us) * per_us, pixel[chosen].copy()

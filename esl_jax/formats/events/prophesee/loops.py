@@ -39,6 +39,7 @@ def evt3(words: NDArray[np.uint16], state: NDArray[np.int64], wrap_fall: int) ->
     edge_us, rising, channel = np.empty(pulses, int64), np.empty(pulses, np.bool_), np.empty(pulses, uint8)
     staged = np.empty(12 * _STAGED_WORDS + 1, uint64)
 
+    table = _TABLE.copy()  # a constant's address would be loaded anew for every word
     high, base_x, base_on = state[HIGH], state[BASE_X], state[BASE_ON]
     packed = uint64(state[LOW] << _LOW_SHIFT | state[ROW] << _ROW_SHIFT)
     at, count, edges, one = uint64(0), uint64(0), 0, uint64(1)
@@ -48,8 +49,8 @@ def evt3(words: NDArray[np.uint16], state: NDArray[np.int64], wrap_fall: int) ->
         while at < end:
             word = uint64(words[at])
             kind, at = int64(word >> uint64(12)), at + one
-            if _TABLE[_PLACE, kind]:
-                packed = packed & _TABLE[_OTHERS, kind] | word * _TABLE[_PLACE, kind]
+            if table[_PLACE, kind]:
+                packed = packed & table[_OTHERS, kind] | word * table[_PLACE, kind]
                 staged[held] = packed
                 held += uint64(kind == 2)
             elif kind == 3:
@@ -59,7 +60,7 @@ def evt3(words: NDArray[np.uint16], state: NDArray[np.int64], wrap_fall: int) ->
                 while mask:  # x may outgrow its 11 bits, so the rest of it goes to the top
                     column = min(base_x + _LOWEST_BIT[uint64(mask)], 0xFFFF)
                     address = uint64(column >> 11 << 48 | base_on << 11 | column & 0x7FF)
-                    staged[held] = packed & _TABLE[_OTHERS, 2] | address
+                    staged[held] = packed & table[_OTHERS, 2] | address
                     held, mask = held + one, mask & (mask - 1)
                 base_x += 12 if kind == 4 else 8
             elif kind == 8:
@@ -68,7 +69,7 @@ def evt3(words: NDArray[np.uint16], state: NDArray[np.int64], wrap_fall: int) ->
                 if next_high != high:
                     break
             elif kind == 1:
-                packed, rowless = packed & _TABLE[_OTHERS, 0] | word * _TABLE[_PLACE, 0], one
+                packed, rowless = packed & table[_OTHERS, 0] | word * table[_PLACE, 0], one
             elif kind == 10:
                 edge_us[edges] = high << 12 | int64(packed) >> _LOW_SHIFT & 0xFFF
                 rising[edges], channel[edges] = word & one, int64(word) >> 8 & 0xF
@@ -89,7 +90,7 @@ def evt3(words: NDArray[np.uint16], state: NDArray[np.int64], wrap_fall: int) ->
             on[to] = event >> 11 & 1
         count += held
         if next_high != high:
-            high, packed = next_high, packed & _TABLE[_OTHERS, 6]
+            high, packed = next_high, packed & table[_OTHERS, 6]
 
     state[HIGH], state[BASE_X], state[BASE_ON] = high, base_x, base_on
     state[LOW], state[ROW] = int64(packed) >> _LOW_SHIFT & 0xFFF, int64(packed) >> _ROW_SHIFT & 0xFFFF
