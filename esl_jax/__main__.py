@@ -1,27 +1,3 @@
-"""The `esl` program. A board has the package without most of its dependencies, and is told what works."""
+from esl_jax.cli import run
 
-import sys
-
-_LEFT_OUT_ON_A_BOARD = ("click", "cv2", "flatbuffers", "jax", "jaxlib", "optax", "tqdm", "yaml")
-
-
-def main() -> None:
-    try:
-        from esl_jax.cli.main import main as command
-
-        command(prog_name="esl")
-    except ModuleNotFoundError as error:
-        if error.name not in _LEFT_OUT_ON_A_BOARD:
-            raise
-        works = (
-            "Scan with run.py, or get the commands for a board with: pip install click"
-            if error.name == "click"
-            else "On a board, only `esl doctor`, `esl record`, `esl calibrate mask` and `esl scan --solver` "
-            "work. Run this on your computer, or install esl-jax with its dependencies."
-        )
-        print(f"Error: This command needs {error.name}, which is not installed. {works}", file=sys.stderr)
-        sys.exit(2)
-
-
-if __name__ == "__main__":
-    main()
+run()

@@ -85,7 +85,7 @@ def test_mistakes(run, flags, message):
     ("lacking", "message"), [("click", "pip install click"), ("jax", "On a board, only")]
 )
 def test_esl_says_what_works_on_a_board(tmp_path, lacking, message):
-    program = f"import sys; sys.modules[{lacking!r}] = None; from esl_jax.__main__ import main; main()"
+    program = f"import sys; sys.modules[{lacking!r}] = None; import esl_jax.__main__"
     command = [sys.executable, "-c", program, "scan", "--source", "sim"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
