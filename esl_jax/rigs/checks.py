@@ -89,7 +89,7 @@ def lens_doubts(lens: Lens, device: str) -> list[str]:
             f"the {device}'s principal point ({lens.cx:.0f}, {lens.cy:.0f}) is far from the middle of its "
             f"{size} pixels. Check that this is the size (width first) and pixel scale of the calibration."
         )
-    if _folds_over(lens):
+    if folds_over(lens):
         doubts.append(
             f"the {device}'s distortion folds over inside its {size} pixels, so depth near the corners is "
             "missing or wrong. Calibrate again with points near the corners, or with fewer coefficients."
@@ -121,7 +121,7 @@ def _baseline_along_lines(rig: Rig) -> str | None:
     )
 
 
-def _folds_over(lens: Lens) -> bool:
+def folds_over(lens: Lens) -> bool:
     """Pixels beyond the place where the distortion turns back have no ray."""
     pixels = np.stack(np.meshgrid(np.linspace(0, lens.width - 1, 9), np.linspace(0, lens.height - 1, 9)), -1)
     return bool(np.isnan(Optics.of(lens).rays(pixels)).any())
