@@ -72,10 +72,13 @@ class Link(Protocol):
     width: int
     height: int
     encoding: str | None  # of the camera's words, as `RawWriter` names it; None if the driver decodes them
-    biases: BiasControl | None  # None unless the settings hold biases or ask for tuning
     masked: int  # how many of the hot pixels, from the first on, the sensor itself silences
     overflows: int  # how often the driver lost events
     drained: bool  # nothing more was waiting at the last poll
+
+    @property
+    def biases(self) -> BiasControl | None:
+        """None unless the settings hold biases or ask for tuning."""
 
     def poll(self) -> bytes | Chunk | None:
         """What has arrived, without a long wait. None or a RuntimeError means that the camera is gone."""
