@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from esl_jax.device.outputs.display import Display, still_picture
 from esl_jax.device.sources.opening import DRIVERS, open_source
 from esl_jax.errors import EslError
 from esl_jax.export import load_solver
+from esl_jax.export.machine import usable_cores
 from esl_jax.rigs.plain_rig import PlainRig
 
 
@@ -63,8 +63,7 @@ def _measure(flags: argparse.Namespace) -> None:
     if flags.out or flags.record or flags.stats or flags.project or flags.mask:
         raise EslError("--measure only prints its figures. Give it nothing but --solver and --source.")
     cost = measure_cost(Path(flags.source), Step.compiled(load_solver(flags.solver)))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    print(*cost.describe(cores), sep="\n")
+    print(*cost.describe(usable_cores()), sep="\n")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """Whether this machine can run a native module. The wrong CPU would end the process without a word."""
 
+import os
 import platform
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,10 @@ LINUX_CPU_FLAGS = {
 def architecture() -> str:
     name = platform.machine().lower()
     return {"arm64": "aarch64", "amd64": "x86_64"}.get(name, name)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_machine(target: dict[str, Any], path: Path) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from esl_jax.errors import EslError, require
-from esl_jax.export.machine import architecture
+from esl_jax.export.machine import architecture, usable_cores
 
 Runner = Callable[..., list[np.ndarray]]
 
@@ -26,7 +26,7 @@ def jax_runner(module: bytes) -> Runner:
 
 def native_runner(module: bytes) -> Runner:
     iree = require("iree.runtime", "runtime", "A native solver")
-    config = iree.Config("local-task")
+    config = iree.Config("local-task" if usable_cores() > 1 else "local-sync")
     main = iree.load_vm_module(iree.VmModule.copy_buffer(config.vm_instance, module), config).main
     # Copies, since the runtime's own arrays keep its buffers mapped.
     return lambda *arrays: [np.array(result.to_host()) for result in main(*arrays)]
