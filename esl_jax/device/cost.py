@@ -43,7 +43,7 @@ class Cost(NamedTuple):
             f"{self.scans} scans at {self.events_per_s / 1e6:.1f} million events/s. Processor time a scan:",
             f"  decode  {self.decode_ms:6.2f} ms",
             f"  sync    {self.sync_ms:6.2f} ms",
-            f"  solve   {self.solve_ms:6.2f} ms, which take {self.solve_wall_ms:.2f} ms on {cores} cores",
+            f"  solve   {self.solve_ms:6.2f} ms, which take {self.solve_wall_ms:.2f} ms on {cores} core{'s' * (cores > 1)}",
             f"  all     {self.whole_ms:6.2f} ms",
             verdict,
             *(

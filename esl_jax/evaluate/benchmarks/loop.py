@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-import esl_jax
 from esl_jax import _compiled
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.device.cost import measure_cost
@@ -36,7 +35,7 @@ NARROW_VECTORS = {
     "NUMBA_CPU_NAME": "x86-64-v2",
     "NUMBA_CPU_FEATURES": "",
 }
-_CHECKOUT = Path(esl_jax.__file__).parents[1]
+_CHECKOUT = Path(__file__).parents[3]
 _LIVE_FIGURES = ("rate_hz", "dropped", "latency_ms_p50", "latency_ms_p99", "solve_ms_p50")
 
 
