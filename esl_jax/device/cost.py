@@ -46,11 +46,7 @@ class Cost(NamedTuple):
             f"  solve   {self.solve_ms:6.2f} ms, which take {self.solve_wall_ms:.2f} ms on {cores} core{'s' * (cores > 1)}",
             f"  all     {self.whole_ms:6.2f} ms",
             verdict,
-            *(
-                []
-                if _compiled.enable()
-                else ["Installing numba would cut decoding and sync to about a third."]
-            ),
+            *([] if _compiled.enable() else ["Installing numba would more than halve decoding and sync."]),
         ]
 
 
