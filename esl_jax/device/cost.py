@@ -39,11 +39,12 @@ class Cost(NamedTuple):
             if slowest_ms < self.period_ms
             else f"This machine will give at most {1e3 / slowest_ms:.0f} of {rate}."
         )
+        on = f"{cores} cores" if cores > 1 else "one core"
         return [
             f"{self.scans} scans at {self.events_per_s / 1e6:.1f} million events/s. Processor time a scan:",
             f"  decode  {self.decode_ms:6.2f} ms",
             f"  sync    {self.sync_ms:6.2f} ms",
-            f"  solve   {self.solve_ms:6.2f} ms, which take {self.solve_wall_ms:.2f} ms on {cores} core{'s' * (cores > 1)}",
+            f"  solve   {self.solve_ms:6.2f} ms, which take {self.solve_wall_ms:.2f} ms on {on}",
             f"  all     {self.whole_ms:6.2f} ms",
             verdict,
             *([] if _compiled.enable() else ["Installing numba would more than halve decoding and sync."]),
