@@ -19,7 +19,7 @@ from esl_jax.rigs.scan_light import Ends, Light
 _BLOOM, _BLOOM_PX = 0.025, 12.0  # whichever is more
 _SHORTFALL = 0.01
 _SLANT = 0.009  # over the sweep, as the bloom follows the scene's brightness
-_LEAST_SKEW = 0.0015  # 0.09 degrees of roll; sound simulated rigs reach 0.0011
+_LEAST_SKEW, _LEAST_SKEW_PX = 0.0015, 0.9  # whichever is more; sound simulated rigs reach two thirds of it
 _SLANT_OF_WAVES = 3.0  # the skew that one step in the paint gives, over the waviness that it leaves
 _MIRRORED_SHARE = 0.7  # noise alone takes it to one half at most
 _FEWEST_WOUND = 0.1  # of the triangles
@@ -50,6 +50,7 @@ class ScanFit:
     # stays well inside.
     spills: bool
     edges: tuple[Edge, ...]  # none, one or two
+    least_skew: float  # that the camera's pixels can show
 
     @property
     def edges_on_raster(self) -> int:
@@ -73,7 +74,7 @@ class ScanFit:
     def is_skewed(self) -> bool:
         """Paint changes the bloom along an edge and so slants it, but makes it wavy too."""
         by_paint = max((_SLANT_OF_WAVES * edge.waviness / edge.span for edge in self.edges), default=0.0)
-        return self.skew > max(_LEAST_SKEW, by_paint)
+        return self.skew > max(self.least_skew, by_paint)
 
     @property
     def outline_error(self) -> float:
@@ -115,7 +116,9 @@ class ScanEvidence:
         edges = tuple(filter(None, (_edge(*side, rig.camera.fx, bloom) for side in sides)))
         spills = any(_share_beyond(beyond, bloom) > _MUCH for _, beyond in sides)
         spills |= not any(edge.on_raster for edge in edges) and _is_displaced(sides, bloom)
-        return ScanFit(1 / inverse_depth[found, 0], 1 - float(found.mean()), mirrored, spills, edges)
+        least_skew = max(_LEAST_SKEW, _LEAST_SKEW_PX / rig.camera.fx)
+        depth, lost = 1 / inverse_depth[found, 0], 1 - float(found.mean())
+        return ScanFit(depth, lost, mirrored, spills, edges, least_skew)
 
 
 def _is_displaced(sides: Sequence[tuple[Ends, np.ndarray]], bloom: float) -> bool:

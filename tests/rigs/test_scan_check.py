@@ -70,6 +70,12 @@ def test_the_true_rig_passes_on_every_scene(scene):
     assert check_rig_fits_scan(RIG, scan(scene, sensor=PhysicalSensor.gen3(spot_px=1.5)))
 
 
+def test_the_steps_of_coarse_pixels_are_no_skew():
+    scene, sensor = make_scene("fan", RIG, 0.96), PhysicalSensor.evk4(spot_px=0.8)
+    for seed in range(4):
+        assert check_rig_fits_scan(RIG, next(simulate_scans(RIG, scene, sensor=sensor, seed=seed)).time_map())
+
+
 def test_light_that_ends_early_or_is_reflected_is_no_misfit():
     time_map, rows = scan(), np.arange(240)[:, None]
     assert check_rig_fits_scan(RIG, np.nan_to_num(time_map))
