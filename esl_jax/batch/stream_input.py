@@ -1,6 +1,7 @@
 """A saved scan stream as the input of `esl depth`."""
 
 import contextlib
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError, EslWarning
-from esl_jax.formats.results.stream import read_scans
+from esl_jax.formats.results.stream import TimedScan, read_scans
 from esl_jax.formats.results.writer import Stamp
 from esl_jax.optics import Optics
 from esl_jax.rigs.document import rig_from_document
@@ -22,7 +23,7 @@ class StreamInput:
 
     def __init__(self, path: Path, selection: slice) -> None:
         self._path, self._selection, self.progress = path, selection, 0.0
-        first = []
+        first: list[TimedScan] = []
         with warnings.catch_warnings(
             action="ignore", category=EslWarning
         ):  # a cut is told when it is reached
@@ -33,7 +34,9 @@ class StreamInput:
         if not first:
             raise EslError(f"{path} holds no scan, or none that --scans selects. `esl info` counts them.")
         self._optics, self.setup = Optics.of(first[0].intrinsics), first[0].setup
-        self.lens = Lens(**vars(self._optics) | {"distortion": np.array(self._optics.distortion)})
+        self.lens = dataclasses.replace(
+            Lens(**vars(self._optics)), distortion=np.array(self._optics.distortion)
+        )
         periods, span_us = first[-1].number - first[0].number, first[-1].t_us - first[0].t_us
         self.rate_hz = 1e6 * periods / span_us if min(periods, span_us) > 0 else None
 

@@ -1,6 +1,7 @@
 """Scans as a rosbag2 in MCAP, through rosbags. It needs no ROS."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -83,6 +84,8 @@ class BagWriter:
         # Inside the MCAP file, where every reader expects it. Most of an image is NaN.
         self._bag.set_compression(rosbag2.CompressionMode.STORAGE, rosbag2.CompressionFormat.ZSTD)
         self._bag.open()
+        # The usual level takes almost twice as long, and makes the file no smaller.
+        self._bag.storage.compressor = functools.partial(self._bag.storage.compressor, level=1)
 
     def _put(self, topic: str, message_type: str, stamp_ns: int, message: bytes) -> None:
         if topic not in self._connections:
