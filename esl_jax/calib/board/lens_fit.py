@@ -17,7 +17,7 @@ MIN_POSES = 3
 _DISTINCT_DEGREES = 5.0
 _MAX_FOCAL_DOUBT = 0.05
 _K3_GAIN = 0.9  # the highest terms run wild where no corner was, so they must earn their place
-_USUAL_TERMS = {RADTAN: 4, EQUIDISTANT: 2}  # the coefficients that are always fitted
+_USUAL_TERMS = {RADTAN: (0, 2, 3), EQUIDISTANT: (0, 1)}  # the coefficients that are always fitted
 _FISHEYE_FOCALS = np.geomspace(0.22, 3.0, 14)  # over the image's longer side
 _STEPS = 80
 _TILT = (
@@ -99,7 +99,8 @@ def with_numbers(like: Lens, numbers: np.ndarray) -> Lens:
 def fitted_terms(lens: Lens) -> np.ndarray:
     """Which of a lens's numbers a further fit may change: a high term of zero stays zero."""
     numbers = lens_numbers(lens)
-    return (np.arange(len(numbers)) < 4 + _USUAL_TERMS[lens.model]) | (numbers != 0)
+    term = np.arange(len(numbers)) - 4
+    return (term < 0) | np.isin(term, _USUAL_TERMS[lens.model]) | (numbers != 0)
 
 
 def board_pose(lens: Lens, points: np.ndarray, pixels: np.ndarray) -> np.ndarray:

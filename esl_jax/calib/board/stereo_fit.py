@@ -21,9 +21,11 @@ from esl_jax.calib.board.lens_fit import (
 )
 from esl_jax.calib.board.views import BoardView
 from esl_jax.core.geometry.rig import Lens, Raster, Rig
+from esl_jax.rigs.checks import folds_over
 
 _STEPS = 30
 _OUTLIER_SIGMAS = 3.0
+_MOST_LOSS = 1.1  # by which the RMS error may grow when a term is dropped
 
 
 def fit_stereo(
@@ -42,9 +44,23 @@ def fit_stereo(
     left, _, right = np.linalg.svd(np.median(rotations, axis=0))
     # A laser projector draws its long lines fast. The timing step measures the order.
     raster = Raster(slow_axis="x" if projector.width < projector.height else "y")
-    return adjust(
-        Rig(camera, projector, left @ right, np.median(shifts, axis=0), raster), views, lens is not None
-    )
+    rig = Rig(camera, projector, left @ right, np.median(shifts, axis=0), raster)
+    return _without_needless_folds(adjust(rig, views, lens is not None), views, lens is not None)
+
+
+def _without_needless_folds(rig: Rig, views: Sequence[BoardView], keep_camera: bool) -> Rig:
+    """Boards that keep to the middle of an image leave k2 a guess, which can fold the corners over."""
+    for device in ("projector",) if keep_camera else ("camera", "projector"):
+        lens = getattr(rig, device)
+        if folds_over(lens):
+            bare = dataclasses.replace(lens, distortion=lens.distortion * [1, 0, 1, 1, 0])
+            trial = adjust(dataclasses.replace(rig, **{device: bare}), views, keep_camera)
+            before, after = (
+                np.linalg.norm(np.concatenate([reproject(each, view)[1] for view in views]))
+                for each in (rig, trial)
+            )
+            rig = trial if after < _MOST_LOSS * before else rig
+    return rig
 
 
 def adjust(rig: Rig, views: Sequence[BoardView], keep_camera: bool) -> Rig:
