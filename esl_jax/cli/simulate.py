@@ -21,7 +21,7 @@ from esl_jax.errors import EslError
     "--scene",
     default="still-life",
     metavar="NAME|FILE",
-    help="One of still-life (the default), wall, chart, slats, floor, room and fan; "
+    help="One of still-life (the default), statue, wall, chart, slats, floor, room and fan; "
     "or a depth image (.npy, .npz) or a mesh (.obj, .ply, .stl).",
 )
 @click.option(

@@ -7,6 +7,7 @@ from pathlib import Path, PureWindowsPath
 
 from esl_jax.errors import EslError
 from esl_jax.evaluate.download import download
+from esl_jax.limits import BOUNDED_ZIP
 
 AUTHORS_URL = "https://rpg.ifi.uzh.ch/data/esl/static"
 _AUTHORS_RIG_URL = (
@@ -79,6 +80,8 @@ def _time_maps(opened: zipfile.ZipFile, archive: Path) -> dict[str, zipfile.ZipI
         fault = "holds two time maps of one name"
     elif len(named) > _MAX_MAPS or sum(member.file_size for _, member in named) > _MAX_UNPACKED_BYTES:
         fault = f"holds over {_MAX_MAPS} files or {_MAX_UNPACKED_BYTES >> 30} GiB"
+    elif any(member.compress_type not in BOUNDED_ZIP for _, member in named):
+        fault = "is packed in an unusual way"
     else:
         return dict(named)
     raise EslError(f"{archive} {fault}, so it is not a scene of the data set. Delete it, and check --url.")

@@ -74,12 +74,19 @@ def record_scans(
     )
     events = 0
     with atomic_path(path, overwrite) as partial:
-        with RawWriter(partial, rig.camera.width, rig.camera.height, encoding, overwrite=True) as writer:
-            for scan in tqdm(stream, total=scans, unit="scan", delay=1, leave=False, disable=None):
-                writer.write(scan.chunk)
-                events += len(scan.chunk.events)
-                if truth:
-                    truth.add(scan)
+        try:
+            with RawWriter(partial, rig.camera.width, rig.camera.height, encoding, overwrite=True) as writer:
+                for scan in tqdm(stream, total=scans, unit="scan", delay=1, leave=False, disable=None):
+                    writer.write(scan.chunk)
+                    events += len(scan.chunk.events)
+                    if truth:
+                        truth.add(scan)
+        except EslError as error:
+            # The writer's message would point to the hidden file, which is deleted. `atomic_path` has its
+            # own.
+            if partial.name in str(error) and isinstance(error.__cause__, OSError):
+                raise error.__cause__ from None
+            raise
         if truth:
             truth.finish(rig, sensor, triggers > 0)
     return events

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
-import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
 from esl_jax.core.geometry.rig import Lens
 from esl_jax.errors import EslError
-from esl_jax.simulate.render import _undistort
+from esl_jax.optics import Optics
 from esl_jax.simulate.shapes import Shape, Texture, Vector
 from esl_jax.simulate.triangles import TriangleTree
 
@@ -66,13 +65,15 @@ class Mesh(Shape):
             raise EslError(
                 "A depth image has negative depths or none. Give metres, and NaN or 0 for nothing."
             )
+        optics = Optics.of(lens)
+        known &= np.isfinite(optics.rays()[..., 2])  # a fisheye's corners may have no ray
         depth = np.where(known, depth, np.nan)
         faces = _joined(depth, float(min(lens.fx, lens.fy)))
         pixels = np.stack(np.meshgrid(np.arange(lens.width), np.arange(lens.height)), -1).reshape(-1, 2)
         used, joined = np.unique(faces, return_inverse=True)
         lone = np.setdiff1d(np.flatnonzero(known), used)
         facets = (pixels[lone, None] + _PATCH * np.array([[-1, -1], [1, -1], [0, 1]])).reshape(-1, 2)
-        rays = _undistort(np.vstack([pixels[used], facets]), lens.matrix, np.asarray(lens.distortion, float))
+        rays = optics.rays(np.vstack([pixels[used], facets]))[:, :2]
         z = depth.ravel()[np.concatenate([used, np.repeat(lone, 3)]), None]
         return cls(
             vertices=np.column_stack([rays * z, z]),
@@ -154,12 +155,12 @@ def _paint(albedo: np.ndarray, known: np.ndarray, lens: Lens) -> float | Texture
         raise EslError("An albedo must lie between 0 and 1 wherever there is depth. Divide bytes by 255.")
     if not albedo.ndim:
         return float(albedo)
-    image, distortion = np.where(known, albedo, 0.0), np.asarray(lens.distortion, float)
+    image, optics = np.where(known, albedo, 0.0), Optics.of(lens)
 
     def texture(points: np.ndarray) -> np.ndarray:
         if not len(points):
             return np.empty(0)
-        pixel = cv2.projectPoints(points[:, None], np.zeros(3), np.zeros(3), lens.matrix, distortion)[0][:, 0]
+        pixel = optics.project(points)
         x, y = np.rint(pixel).clip(0, [lens.width - 1, lens.height - 1]).astype(np.intp).T
         return image[y, x]
 

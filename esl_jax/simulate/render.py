@@ -159,10 +159,6 @@ def _cached_rays(optics: Optics) -> np.ndarray:
     return optics.rays().reshape(-1, 3)
 
 
-def _undistort(pixels: np.ndarray, matrix: np.ndarray, distortion: np.ndarray) -> np.ndarray:
-    return Optics.of(Lens.from_matrix(2, 2, matrix, distortion)).rays(pixels)[:, :2]
-
-
 def _into_projector(rig: Rig, points: np.ndarray, skirt_px: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Projector pixels (n, 2) of points (n, 3), and whether the raster holds them."""
     lens = Optics.of(rig.projector)

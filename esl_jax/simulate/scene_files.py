@@ -11,7 +11,7 @@ import numpy as np
 
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError, require
-from esl_jax.limits import MAX_MESSAGE_BYTES
+from esl_jax.limits import BOUNDED_ZIP, MAX_MESSAGE_BYTES
 from esl_jax.simulate.mesh import Mesh, corners_of
 from esl_jax.simulate.scenes import Stage, make_scene
 from esl_jax.simulate.shapes import Shape
@@ -83,6 +83,8 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
                     f"It holds {', '.join(stored.files[:8]) or 'nothing'}, but no depth_m. "
                     "Save the depth image under that name, and any albedo as albedo."
                 )
+            if any(item.compress_type not in BOUNDED_ZIP for item in stored.zip.infolist()):
+                raise EslError("It is packed in a way that NumPy does not use. Save it again with NumPy.")
             if any(item.file_size > MAX_MESSAGE_BYTES for item in stored.zip.infolist()):
                 raise EslError(f"It unpacks to over {MAX_MESSAGE_BYTES >> 20} MiB. Save one image in it.")
             return {name: np.asarray(stored[name]) for name in ("depth_m", "albedo") if name in stored}

@@ -6,6 +6,7 @@ import numpy as np
 
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
+from esl_jax.simulate.mesh import Mesh
 from esl_jax.simulate.shapes import Box, Motion, Plane, Shape, Sphere, Vector
 
 _FLOOR = (np.pi / 2, 0.0, 0.0)
@@ -76,6 +77,25 @@ def _still_life(stage: Stage) -> list[Shape]:
     ]
 
 
+def _statue(stage: Stage) -> list[Shape]:
+    """A carved, knobbly figure before a wall: relief at every scale from a few pixels up."""
+    rings, around = 220, 280
+    down, turn = np.meshgrid(np.linspace(0, np.pi, rings), np.linspace(0, 2 * np.pi, around), indexing="ij")
+    outward = np.stack([np.sin(down) * np.sin(turn), -np.cos(down), np.sin(down) * np.cos(turn)], -1)
+    outward, rng = outward.reshape(-1, 3), np.random.default_rng(7)
+    radius = np.ones(len(outward))
+    for waves, height in ((4, 0.05), (11, 0.012), (45, 0.005)):
+        radius += (
+            height
+            * np.sin(outward @ rng.normal(0, waves * 0.6, (3, 12)) + rng.uniform(0, 7, 12)).sum(1)
+            / 2.5
+        )
+    corner = (np.arange(rings - 1)[:, None] * around + np.arange(around - 1)).reshape(-1, 1)
+    faces = np.vstack([corner + np.array([0, 1, around]), corner + np.array([1, around + 1, around])])
+    vertices = outward * radius[:, None] * np.array([0.16, 0.27, 0.14]) * stage.unit
+    return [stage.plane((0, 0, 0.3)), Mesh(vertices=vertices, faces=faces, centre=stage.at(0, 0, 0.08))]
+
+
 def _slats(stage: Stage) -> list[Shape]:
     """Upright, level and slanted slats, two to five camera pixels wide, before a wall."""
     upright = [
@@ -121,6 +141,7 @@ def _fan(stage: Stage) -> list[Shape]:
 
 _SCENES: dict[str, tuple[Callable[[Stage], list[Shape]], float]] = {
     "still-life": (_still_life, 0.7),
+    "statue": (_statue, 0.55),
     "wall": (_wall, 1.0),
     "chart": (_chart, 0.7),
     "slats": (_slats, 0.8),

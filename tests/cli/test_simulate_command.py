@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from event_files import read
@@ -80,3 +83,23 @@ def test_earlier_results_are_replaced_only_on_request_and_never_mixed(simulate, 
 def test_help_lists_every_scene(esl):
     text = esl("simulate", "--help").output.replace("\n", "").replace(" ", "")
     assert all(scene in text for scene in SCENES)
+
+
+def test_a_full_disk_names_no_file_that_is_gone(tmp_path):
+    result = subprocess.run(
+        [
+            "prlimit",
+            "--fsize=100000",
+            sys.executable,
+            "-m",
+            "esl_jax",
+            "simulate",
+            "--ideal",
+            "--out",
+            tmp_path / "a.raw",
+        ],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 2 and "a.raw cannot be written" in result.stderr
+    assert "partial" not in result.stderr and not list(tmp_path.iterdir())

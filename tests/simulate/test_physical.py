@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import cv2
 import numpy as np
 import pytest
 from sample_rigs import full_rig, small_rig
@@ -110,14 +111,14 @@ def test_black_fires_as_white_does_but_later():
 
 
 def test_a_glossy_floor_mirrors_the_laser_beside_the_wall():
-    # The floor is banked, since a level one mirrors an upright line onto itself.
-    wall, banked = Plane(centre=(0, 0, 1)), (1.53, 0.3, 0.3)
-    matt, glossy = (
-        small_scan([wall, Plane(centre=(0, 0.2, 1), rotation=banked, gloss=gloss)]) for gloss in (0, 0.05)
-    )
+    # A level floor mirrors an upright line onto itself, so this projector is rolled.
+    rig = small_rig(R=cv2.Rodrigues(np.array([0, 0, 0.5]))[0] @ small_rig().R)
+    floors = (Plane(centre=(0, 0.2, 1), rotation=(np.pi / 2, 0, 0), gloss=gloss) for gloss in (0, 0.05))
+    matt, glossy = (next(simulate_scans(rig, [Plane(centre=(0, 0, 1)), f], sensor=QUIET)) for f in floors)
     np.testing.assert_array_equal(matt.depth, glossy.depth)
-    misled_m = glossy.depth[np.abs(glossy.time_map() - matt.time_map()) * 13000 > 150]
-    assert len(misled_m) > 30 and ((misled_m > 0.7) & (misled_m < 0.999)).mean() > 0.9
+    assert len(glossy.chunk.events) > len(matt.chunk.events) + 100
+    misled_m = glossy.depth[np.abs(glossy.time_map("last") - matt.time_map("last")) * 13000 > 400]
+    assert len(misled_m) > 30 and ((misled_m > 0.6) & (misled_m < 0.999)).mean() > 0.9
 
 
 def test_the_lens_blurs_light_across_a_depth_edge():
