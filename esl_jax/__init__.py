@@ -15,6 +15,6 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "core.timing": ["Timing"],
         "errors": ["EslError", "EslWarning"],
         "events": ["Chunk", "Events", "Triggers"],
-        "solvers": ["make_event_solver", "make_solver"],
+        "solvers": ["make_event_solver", "make_fusion", "make_solver"],
     },
 )

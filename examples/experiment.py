@@ -1,4 +1,4 @@
-"""The functional API on simulated scans: vmap over scans, a gradient in the rig, and another optimiser."""
+"""The functional API on simulated scans: vmap, fusion, a gradient in the rig, and another optimiser."""
 
 import dataclasses
 
@@ -22,9 +22,12 @@ def median_error_mm(depth):
 
 depths = jax.vmap(esl_jax.make_solver(rig))(time_maps).depth
 print(f"One scan:           median error {median_error_mm(depths[0]):.2f} mm")
-print(f"Mean of four scans: median error {median_error_mm(jnp.nanmean(depths, axis=0)):.2f} mm")
 
-adam = esl_jax.make_solver(rig, optimizer=optax.adam(optax.cosine_decay_schedule(2e-3, 20)), steps=20)
+step, state = esl_jax.make_fusion(rig, 4)
+state, fused = jax.lax.scan(step, state, time_maps)
+print(f"Four scans, fused:  median error {median_error_mm(fused.depth[-1]):.2f} mm")
+
+adam = esl_jax.make_solver(rig, optimizer=optax.adam(optax.cosine_decay_schedule(5e-4, 20)), steps=20)
 print(f"20 steps of Adam:   median error {median_error_mm(adam(time_maps[0]).depth):.2f} mm")
 
 

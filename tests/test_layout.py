@@ -14,19 +14,19 @@ import pytest
 import esl_jax
 
 PACKAGE = Path(esl_jax.__file__).parent
-BASE = {"_jit", "_lazy", "errors", "events", "limits", "__version__"}
+BASE = {"_compiled", "_jit", "_lazy", "errors", "events", "limits", "optics", "__version__"}
 # Each part may import those before it.
 ORDER = "core baselines solvers simulate formats rigs export device calib batch evaluate cli __main__"
 MOST_MODULES = 16  # in one folder
 
 PUBLIC = {
     "": "Chunk EslError EslWarning Events Lens Options Raster Rig Scan Timing Triggers calib core demo_rig "
-    "device evaluate export formats load_rig make_event_solver make_solver save_rig simulate",
+    "device evaluate export formats load_rig make_event_solver make_fusion make_solver save_rig simulate",
     ".calib": "check_rig_fits_scan load_lens",
-    ".core": "Rectification curvature_descent events_to_time_map expected_phase patch_cost patch_cost_map "
-    "pixel_grid postprocess project projector_depth projector_phase projector_time_map rectification "
-    "rectified_depth rectify_camera_map rectify_projector_map sample_time_map solve transfer triangulate "
-    "unproject",
+    ".core": "FusionState Measurement Objective Rectification curvature_descent events_to_time_map "
+    "expected_phase find_start fuse make_objective measure patch_cost patch_cost_map pixel_grid postprocess "
+    "project projector_depth projector_phase projector_time_map rectification rectified_depth "
+    "rectify_camera_map rectify_projector_map refine sample_time_map solve transfer triangulate unproject",
     ".device": "Scanner Source Sweep Sync SyncStatus find_sweeps open_source reflectance scan",
     ".evaluate": "Score make_lookup roughness score",
     ".export": "CompiledSolver export_solver load_solver",

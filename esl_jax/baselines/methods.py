@@ -13,7 +13,7 @@ from esl_jax.baselines.mc3d import make_mc3d
 from esl_jax.baselines.search import search
 from esl_jax.baselines.sgm import semi_global
 from esl_jax.core.geometry.lens import pixel_grid
-from esl_jax.core.geometry.rectify import Rectification, rectification, sample_time_map
+from esl_jax.core.geometry.rectify import Rectification, rectification, sample_image
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.geometry.triangulation import cast_rays, timing_gain
 from esl_jax.core.options import Options
@@ -64,8 +64,8 @@ def _make_matcher(
     position = np.stack([pixels.x - pair.left, pixels.row], -1).astype(np.float32)
 
     def disparity(time_map: Array) -> Array:
-        camera_map = sample_time_map(time_map, pair.camera_source)
-        return sample_time_map(match(pair, camera_map, options.window), position)
+        camera_map = sample_image(time_map, pair.camera_source)
+        return sample_image(match(pair, camera_map, options.window), position)
 
     return disparity
 

@@ -1,43 +1,44 @@
-"""The average of several scans of a still scene, in memory that does not grow with their number."""
+"""The average of several time maps of a still scene, in memory that does not grow with their number."""
 
 import itertools
 from collections.abc import Iterable
 
 import numpy as np
 
-from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 
-_REFERENCE_SCANS = 9
-_AGREEMENT_SIGMAS, _AGREEMENT_SHARE = 4.0, 0.01
+_REFERENCE_MAPS = 9
+_AGREEMENT_SIGMAS = 4.5
+_LEAST_AGREEMENT = 1e-3  # of the sweep
+_QUARTILE_TO_SIGMA = 2.22  # from the lower quartile of the size of two Gaussian values' difference
 
 
-def average_scans(scans: Iterable[Scan]) -> Scan:
-    """The mean of the depths that agree with a pixel's median over the first scans.
+def average_time_maps(time_maps: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean of the phases that agree with a pixel's median over the first maps. NaN or 0 is no event.
 
-    A pixel on an edge thus stays on one surface. It keeps its depth if at least half of the scans have one
-    there. Sigma assumes that the scans' errors are independent.
+    A pixel on an edge thus stays on one surface, and strays and second firings are left out. It keeps its
+    time if at least half of the maps have one there.
     """
-    scans = iter(scans)
-    first = list(itertools.islice(scans, _REFERENCE_SCANS))
+    maps = (np.where(np.isfinite(each) & (each != 0), each, np.nan) for each in time_maps)
+    first = list(itertools.islice(maps, _REFERENCE_MAPS))
     if not first:
         raise EslError("There are no scans to average. Give at least one.")
-    ordered = np.sort([scan.depth for scan in first], axis=0)  # NaN sorts last
+    ordered = np.sort(first, axis=0)  # NaN sorts last
     middle = np.maximum(np.isfinite(ordered).sum(0) - 1, 0) // 2
     reference = np.take_along_axis(ordered, middle[None], 0)[0]
-    total, variance, agreeing, seen = np.zeros((4, *reference.shape))
-    measured, count = np.zeros(reference.shape, bool), 0
-    for scan in itertools.chain(first, scans):
-        depth, sigma = np.asarray(scan.depth), np.asarray(scan.sigma)
-        reference = np.where(np.isnan(reference), depth, reference)
-        agrees = np.abs(depth - reference) <= np.fmax(_AGREEMENT_SIGMAS * sigma, _AGREEMENT_SHARE * reference)
-        total += np.where(agrees, depth, 0)
-        variance += np.where(agrees, sigma * sigma, 0)
+    changes = np.abs(np.diff(first, axis=0))
+    changes = changes[np.isfinite(changes)]
+    jitter = _QUARTILE_TO_SIGMA * np.quantile(changes, 0.25) if len(changes) else 0.0
+    # On a coarse clock most pixels repeat their time exactly, and the others differ by a step.
+    step = np.quantile(changes[changes > 0], 0.1) if changes.any() else 0.0
+    tolerance = max(_AGREEMENT_SIGMAS * jitter, 1.5 * step, _LEAST_AGREEMENT)
+    total, agreeing, seen = np.zeros((3, *reference.shape))
+    count = 0
+    for time_map in itertools.chain(first, maps):
+        reference = np.where(np.isnan(reference), time_map, reference)
+        agrees = np.abs(time_map - reference) <= tolerance
+        total += np.where(agrees, time_map, 0)
         agreeing += agrees
-        seen += np.isfinite(depth)
-        measured |= agrees & ~np.asarray(scan.filled)
+        seen += np.isfinite(time_map)
         count += 1
-    valid = (2 * seen >= count) & (agreeing > 0)
-    weight = np.where(valid, agreeing, np.nan)
-    depth, sigma = ((value / weight).astype(np.float32) for value in (total, np.sqrt(variance)))
-    return Scan(depth, sigma, valid, valid & ~measured)
+    return (total / np.where((2 * seen >= count) & (agreeing > 0), agreeing, np.nan)).astype(np.float32)

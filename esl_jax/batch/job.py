@@ -65,6 +65,8 @@ def solve_to_folder(job: Job, source: TimeMapInput | RecordingInput, load: Calla
             kinds = kinds - {"timestamps"}
     folder = OutputFolder(job.out, job.overwrite, source.files)
     rig, options, solve, devices, check = load()
+    if job.average > 1 and options.get("fuse", 1) > 1:
+        raise EslError("--average and fusion both combine scans. Use one of them.")
     setup = describe_setup(rig_to_document(rig), options)
     rate_hz = _video_rate_hz(job, rig.timing.rate_hz)
     writer = ResultWriter(folder, rig, kinds, job.colour_range, rate_hz, _about(job, setup))
@@ -83,6 +85,8 @@ def solve_to_folder(job: Job, source: TimeMapInput | RecordingInput, load: Calla
 
 def convert_to_folder(job: Job, source: StreamInput, given: Rig | None) -> str:
     """The same for a scan stream, which is solved already. Its own rig comes before a `given` one."""
+    if job.average > 1:
+        raise EslError(f"{job.path} is solved already, and --average works on times. Give the recording.")
     rig = source.rig(given)
     if rig is None and (kinds := job.kinds & _WITH_PROJECTOR):
         raise EslError(
@@ -95,7 +99,7 @@ def convert_to_folder(job: Job, source: StreamInput, given: Rig | None) -> str:
         folder, rig or source.lens, job.kinds, job.colour_range, rate_hz, _about(job, setup)
     )
     with _watched(writer, lambda: source.progress) as watch:
-        write_scans(source.scans(), writer, average=job.average, on_scan=watch)
+        write_scans(source.scans(), writer, watch)
     return writer.summary()
 
 

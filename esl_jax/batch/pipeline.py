@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from esl_jax.batch.average import average_scans
+from esl_jax.batch.average import average_time_maps
 from esl_jax.batch.inputs import StampedMaps
 from esl_jax.batch.sharding import Solve, solve_all
 from esl_jax.core.scan import Scan
@@ -36,22 +36,23 @@ def write_depth(
     Args:
         devices: the JAX devices to shard across.
         check: sees each map before it is solved, until it returns True.
-        average: how many scans make one result.
-        on_scan: called for each scan before it is written. It may raise to end the run.
+        average: how many maps make one result. They are averaged before the solver smooths them.
+        on_scan: called for each result before it is written. It may raise to end the run.
     """
+    maps = _averaged(_checked(time_maps, check), average)
     with (
-        contextlib.closing(_ahead(_checked(time_maps, check), _IN_FLIGHT + len(devices))) as read,
+        contextlib.closing(_ahead(maps, _IN_FLIGHT + len(devices))) as read,
         contextlib.closing(_ahead(solve_all(solve, read, devices), _IN_FLIGHT + len(devices))) as solved,
     ):
-        write_scans(solved, writer, average=average, on_scan=on_scan)
+        write_scans(solved, writer, on_scan)
 
 
 def write_scans(
-    scans: Iterator[tuple[Stamp, Scan]], writer: ResultWriter, *, average: int, on_scan: Callable[[], Any]
+    scans: Iterator[tuple[Stamp, Scan]], writer: ResultWriter, on_scan: Callable[[], Any]
 ) -> None:
     """The last stage alone, for scans that are solved already."""
-    scans = _announced(scans, on_scan)
-    for stamp, scan in _averaged(scans, average) if average > 1 else scans:
+    for stamp, scan in scans:
+        on_scan()
         writer.write(stamp, scan)
 
 
@@ -74,20 +75,14 @@ def _checked(time_maps: StampedMaps, check: Callable[[np.ndarray], bool]) -> Sta
         yield stamp, time_map
 
 
-def _announced(items: Iterator[Item], announce: Callable[[], Any]) -> Iterator[Item]:
-    for item in items:
-        announce()
-        yield item
-
-
-def _averaged(scans: Iterator[tuple[Stamp, Scan]], count: int) -> Iterator[tuple[Stamp, Scan]]:
-    """Each average bears the stamp of its first scan, with the mean reflectance."""
-    for stamp, first in scans:
-        group = _Group()
-        scan = average_scans(
-            group.scans(itertools.chain([(stamp, first)], itertools.islice(scans, count - 1)))
-        )
-        yield stamp._replace(reflectance=group.reflectance()), scan
+def _averaged(time_maps: StampedMaps, count: int) -> StampedMaps:
+    """Each average bears the stamp of its first map, with the mean reflectance."""
+    if count == 1:
+        yield from time_maps
+    for stamp, first in time_maps:
+        group, rest = _Group(), itertools.islice(time_maps, count - 1)
+        mean = average_time_maps(group.time_maps(itertools.chain([(stamp, first)], rest)))
+        yield stamp._replace(reflectance=group.reflectance()), mean
         if group.size < count:
             warnings.warn(
                 f"The input ended, so result {stamp.number} averages {group.size} scans, not {count}.",
@@ -103,13 +98,13 @@ class _Group:
         self.size = 0
         self._total = self._lit = np.zeros((), np.float32)
 
-    def scans(self, stamped: Iterator[tuple[Stamp, Scan]]) -> Iterator[Scan]:
-        for stamp, scan in stamped:
+    def time_maps(self, stamped: StampedMaps) -> Iterator[np.ndarray]:
+        for stamp, time_map in stamped:
             self.size += 1
             if stamp.reflectance is not None:
                 self._total = self._total + np.nan_to_num(stamp.reflectance)
                 self._lit = self._lit + np.isfinite(stamp.reflectance)
-            yield scan
+            yield time_map
 
     def reflectance(self) -> np.ndarray | None:
         if not self._lit.any():

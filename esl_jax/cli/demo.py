@@ -10,6 +10,7 @@ import click
 
 from esl_jax.cli.flags.output import save_option
 from esl_jax.cli.flags.solver import solver_options
+from esl_jax.core.options import Options
 from esl_jax.formats.atomic import write_atomically
 from esl_jax.formats.results.output_folder import DEMO_NOTE, OutputFolder
 
@@ -33,10 +34,12 @@ def command(out: Path, overwrite: bool, save: set[str], options: dict[str, Any])
     from esl_jax.batch.sharding import solve_all
     from esl_jax.device.sync import find_sweeps
     from esl_jax.evaluate.metrics import scan_noise, score
+    from esl_jax.formats.results.setup import describe_setup
     from esl_jax.formats.results.writer import ResultWriter, Stamp
+    from esl_jax.rigs.document import rig_to_document
     from esl_jax.rigs.files import demo_rig, describe_rig
     from esl_jax.simulate import PhysicalSensor, make_scene, simulate_scans
-    from esl_jax.solvers import make_solver
+    from esl_jax.solvers import stream_solver
 
     folder = OutputFolder(out, overwrite or (out / DEMO_NOTE).is_file())
     rig = demo_rig()
@@ -45,11 +48,13 @@ def command(out: Path, overwrite: bool, save: set[str], options: dict[str, Any])
     simulated = list(simulate_scans(rig, make_scene(_SCENE, rig), _SCANS, sensor=PhysicalSensor.gen3()))
     sweeps = find_sweeps((scan.chunk for scan in simulated), rig.camera.width, rig.camera.height, rig.timing)
     maps = [(Stamp(n, sweep.start_us, sweep.sweep_us), sweep.time_map()) for n, sweep in enumerate(sweeps)]
-    solve = make_solver(rig, **options)
+    solve = stream_solver(rig, Options(**options))
     results = list(solve_all(solve, maps))
 
     write_atomically(folder.file(DEMO_NOTE), _NOTE)
-    with ResultWriter(folder, rig, save | {"npy"}) as writer:
+    with ResultWriter(
+        folder, rig, save | {"npy"}, about=describe_setup(rig_to_document(rig), options)
+    ) as writer:
         for stamp, scan in results:
             writer.write(stamp, scan)
 

@@ -8,6 +8,7 @@ import click
 from esl_jax.cli.flags.rig import RigFlags, rig_options
 from esl_jax.cli.flags.sizes import SIZE
 from esl_jax.cli.flags.solver import solver_options
+from esl_jax.core.options import CUSTOM_PARTS
 from esl_jax.errors import EslError
 from esl_jax.export.container import TARGETS, read_container
 from esl_jax.formats.atomic import refuse_existing, write_atomically
@@ -68,8 +69,10 @@ def _stored_settings(path: Path, given: dict[str, Any]) -> tuple["Rig", dict[str
     from esl_jax.rigs.document import rig_from_document
 
     content = read_container(path)
-    if content["options"]["optimizer"]:
-        raise EslError(f"{path} was made with a custom optimiser. Run the program that exported it again.")
+    if any(content["options"].get(name) for name in CUSTOM_PARTS):
+        raise EslError(
+            f"{path} was made with a custom optimiser, loss or prior. Run the program that exported it again."
+        )
     settings = {**content["options"], "max_events": content["shapes"]["max_events"]}
     target = content["target"]
     if given.get("target", target["name"]) == target["name"]:

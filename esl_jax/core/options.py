@@ -1,13 +1,22 @@
 """The solver's settings. They are static: each set of them compiles once."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 from esl_jax.errors import EslError
 
+if TYPE_CHECKING:
+    from jax import Array
+    from optax import GradientTransformation
+
+Loss = Callable[["Array"], "Array"]  # of each residual, in standard deviations of its pixel
+Prior = Callable[["Array", "Array"], "Array"]  # of inverse depth and `Objective.precision`, to one number
+
 METHODS = ("esl", "pointwise", "search", "mc3d", "sgm")
+CUSTOM_PARTS = ("optimizer", "loss", "prior")  # options that are code, which no file can hold
 FILTERS = ("median", "fill", "tv")
 
 
@@ -20,8 +29,11 @@ class Options:
     depth_range: tuple[float, float] = (0.25, 10.0)  # metres
     jitter_us: float | None = None  # the timestamps' spread; None measures it in each scan
     steps: int = 1  # of refinement
-    optimizer: Any = None  # an optax.GradientTransformation; None is `core.curvature_descent()`
-    postprocess: tuple[str, ...] = ()  # any of FILTERS, applied in the order given
+    optimizer: "GradientTransformation | None" = None  # see `core.refine`
+    postprocess: Sequence[str] = ()  # any of FILTERS, applied in the order given
+    loss: Loss | None = None  # see `core.make_objective`
+    prior: Prior | None = None
+    fuse: int = 1  # the most scans that a still part of the scene is averaged over; see `make_fusion`
 
     def __post_init__(self) -> None:
         # Lists are welcome, but options must hash to serve as a static argument.
@@ -42,9 +54,23 @@ class Options:
             raise EslError(
                 f"Refinement cannot take {self.steps} steps. Give 1 or more, or use the method 'pointwise'."
             )
+        if not isinstance(self.fuse, Integral) or self.fuse < 1:
+            raise EslError(f"Fusion cannot rest on {self.fuse} scans. Give 2 or more, or 1 for no fusion.")
         for name in filters:
             if name not in FILTERS:
                 raise EslError(f"There is no filter {name!r}. Choose from {', '.join(FILTERS)}.")
+
+
+class Tuning(TypedDict, total=False):
+    """The fields of `Options` that functions take as keywords, for editors and type checkers."""
+
+    depth_range: tuple[float, float]
+    jitter_us: float | None
+    steps: int
+    optimizer: "GradientTransformation | None"
+    postprocess: Sequence[str]
+    loss: Loss | None
+    prior: Prior | None
 
 
 def check_window(window: int) -> None:

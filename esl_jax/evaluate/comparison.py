@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import cv2
 import jax
 import numpy as np
 
+from esl_jax.baselines.filters import LOOKUP_MEDIAN, plain_median, with_authors_filters
 from esl_jax.baselines.lookup import make_lookup
 from esl_jax.core.depth.filters import postprocess
 from esl_jax.core.geometry.rectify import rectified_depth
@@ -15,7 +15,7 @@ from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import Options
 from esl_jax.core.scan import Scan
 from esl_jax.evaluate.metrics import Score, score
-from esl_jax.solvers import make_solver
+from esl_jax.solvers import stream_solver
 
 TRUTH_SCANS = 60
 
@@ -44,9 +44,9 @@ class Comparison:
         """
         total, count = np.zeros((2, *time_maps[0].shape))
         for time_map in time_maps:
-            depth = np.asarray(self._solver("mc3d")(_plain_median(time_map)).depth)
+            depth = np.asarray(self._solver("mc3d")(time_map).depth)
             total, count = total + np.nan_to_num(depth), count + np.isfinite(depth)
-        return _plain_median(total / np.maximum(count, 1))
+        return plain_median(total / np.maximum(count, 1))
 
     def run(
         self,
@@ -57,14 +57,16 @@ class Comparison:
         postprocessed: bool = True,
         rectified: bool = False,
     ) -> list[Result]:
-        """Score a method as it is and, if `postprocessed`, after all the filters.
+        """Score a method as its authors run it and, if `postprocessed`, after all the filters.
 
         Args:
             truths: the camera's Z in metres, one for each time map.
             rectified: measure Z along the rectified axis, as the paper does.
         """
         stages = [[self._solver(method)(time_map) for time_map in time_maps]]
-        if postprocessed and method != "lookup":  # the filters need a sigma
+        if postprocessed and method == "lookup":  # its rival is speed, so it gets a cheap filter
+            stages.append([self._solver(method)(plain_median(each, LOOKUP_MEDIAN)) for each in time_maps])
+        elif postprocessed:
             stages.append([postprocess(scan) for scan in stages[0]])
         scale = np.asarray(jax.jit(rectified_depth)(self._rig, np.ones_like(truths[0]))) if rectified else 1.0
         results = []
@@ -84,12 +86,6 @@ class Comparison:
                 lookup = make_lookup(self._rig, self._options.depth_range)
                 self._solvers[method] = lambda time_map: Scan(lookup(time_map), None, None, None)
             else:
-                self._solvers[method] = make_solver(
-                    self._rig, **vars(dataclasses.replace(self._options, method=method))
-                )
+                solve = stream_solver(self._rig, dataclasses.replace(self._options, method=method))
+                self._solvers[method] = with_authors_filters(method, solve)
         return self._solvers[method]
-
-
-def _plain_median(image: np.ndarray) -> np.ndarray:
-    median = cv2.medianBlur(np.nan_to_num(image).astype(np.float32), 3)
-    return np.where(median != 0, median, np.float32(np.nan))

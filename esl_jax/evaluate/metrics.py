@@ -26,6 +26,11 @@ class Score(NamedTuple):
     spurious: float  # pixels with a depth but no true one, over those with a true one
     within_two_sigma: float  # of the pixels that have both; NaN without a sigma
 
+    @property
+    def completeness(self) -> float:
+        """Another name for `coverage`, which tells it from a live scan's share of the whole image."""
+        return self.coverage
+
 
 def score(depth: ArrayLike, truth: ArrayLike, sigma: ArrayLike | None = None) -> Score:
     """All the metrics of this module but roughness, for maps (height, width)."""

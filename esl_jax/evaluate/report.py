@@ -1,5 +1,6 @@
 """The results of a comparison as a table, as plain values and as signed-error pictures."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -19,7 +20,8 @@ _NEAR_TO_FAR_BGR = np.array([[172, 102, 33], [255, 255, 255], [43, 24, 178]])
 _LEGEND = """\
 Fill rate: the share of true pixels within 1% of the mean depth. Errors are in mm.
 RMSE leaves missing pixels out, as X-maps does; RMSE0 counts them as depth 0, as the ESL authors' script does.
-proc.: after the median, hole filling and total-variation denoising."""
+Completeness: the share of true pixels with any depth. Each baseline has its authors' filters.
+proc.: after the median, hole filling and total-variation denoising; for the lookup, after a 5x5 median."""
 
 
 class SceneReport(NamedTuple):
@@ -52,6 +54,10 @@ def to_document(scenes: Sequence[SceneReport]) -> dict[str, Any]:
     }
 
 
+def to_json(scenes: Sequence[SceneReport]) -> str:
+    return json.dumps(to_document(scenes), indent=2) + "\n"
+
+
 def to_markdown(scenes: Sequence[SceneReport]) -> str:
     """One table a scene, aligned so that it reads well in a terminal too."""
     parts = []
@@ -61,7 +67,7 @@ def to_markdown(scenes: Sequence[SceneReport]) -> str:
             "RMSE": ("rmse_m", 1000, 1),
             "RMSE0": ("rmse_missing_as_zero_m", 1000, 1),
             "median": ("median_error_m", 1000, 1),
-            "coverage": ("coverage", 1, 3),
+            "completeness": ("coverage", 1, 3),
         }
         if scene.from_paper:
             columns |= {
@@ -111,6 +117,7 @@ def error_picture(results: Sequence[Result]) -> np.ndarray:
 def _figures(scene: SceneReport, result: Result) -> dict[str, Any]:
     figures: dict[str, Any] = {"method": result.method, "postprocessed": result.postprocessed}
     figures |= {key: None if math.isnan(value) else value for key, value in result.score._asdict().items()}
+    figures["completeness"] = figures["coverage"]  # the first release's name for it
     if scene.from_paper and (paper := published(scene.name, result.method, result.postprocessed)):
         figures["paper_fill_rate"], figures["paper_rmse_m"] = paper
     return figures

@@ -10,7 +10,7 @@ from esl_jax.errors import EslError
 from esl_jax.limits import MAX_MESSAGE_BYTES, MAX_SENSOR_SIDE
 
 FORMAT = "esl-jax solver"
-VERSION = 2  # holds a rig of version 2, whose lead and response a reader of version 1 would not apply
+VERSION = 2  # holds a rig of version 2 or a state for fusion, which a reader of version 1 would not apply
 TARGETS = ("jax", "host", "aarch64")
 _FIELDS = {
     "rig": dict,
@@ -24,7 +24,7 @@ _FIELDS = {
 
 
 def pack(content: dict[str, Any]) -> bytes:
-    version = 1 if content["rig"]["version"] == 1 else VERSION
+    version = 1 if content["rig"]["version"] == 1 and "state" not in content["shapes"] else VERSION
     content = {"format": FORMAT, "version": version, **content}
     return msgpack.packb({**content, "sha256": _checksum(content)})
 

@@ -9,19 +9,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from esl_jax import __version__
+from esl_jax.core.depth.fusion import FusionState
+from esl_jax.core.depth.time_map import events_to_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
 from esl_jax.core.geometry.rig import Rig
-from esl_jax.core.options import Options
+from esl_jax.core.options import CUSTOM_PARTS, Options
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 from esl_jax.export import container, native, self_check
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 from esl_jax.rigs.document import rig_to_document
-from esl_jax.solvers import event_solver, time_map_solver
+from esl_jax.solvers import fusion_step, time_map_solver
 
 
 def export_solver(
@@ -51,13 +54,17 @@ def export_solver(
     else:
         description = native.describe_target(target, cpu)
 
-    shape, solve_time_map = (rig.camera.height, rig.camera.width), time_map_solver(rig, settings)
-    function: Callable[..., Scan]
-    if max_events is None:
-        function, inputs = solve_time_map, [jax.ShapeDtypeStruct(shape, np.float32)]
-    else:
-        function = event_solver(rig, settings)
-        inputs = [jax.ShapeDtypeStruct((max_events,), dtype) for dtype in (np.int32, np.float32)]
+    shape = rig.camera.height, rig.camera.width
+    solve, state = _module_function(rig, settings)
+    inputs = [jax.ShapeDtypeStruct(shape, np.float32)] * (1 + len(state))
+    function = solve
+    if max_events is not None:
+        inputs[:1] = [jax.ShapeDtypeStruct((max_events,), dtype) for dtype in (np.int32, np.float32)]
+
+        def function(pixel: Array, phase: Array, *state: Array) -> tuple[Array, ...]:
+            return solve(events_to_time_map(pixel, phase, shape), *state)
+
+    first_scan = jax.jit(lambda time_map: Scan(*solve(time_map, *state)[: len(Scan._fields)]))
     exported = _lower(function, inputs, batch, description.get("platforms", ["cpu"]))
     if target == "jax":
         module = bytes(exported.serialize())
@@ -67,17 +74,36 @@ def export_solver(
     content = {
         "rig": rig_to_document(rig),
         "options": _options_document(settings),
-        "shapes": {"width": shape[1], "height": shape[0], "max_events": max_events, "batch": batch},
+        "shapes": {"width": shape[1], "height": shape[0], "max_events": max_events, "batch": batch}
+        | ({"state": len(state)} if state else {}),
         "target": description,
         "producer": {"esl-jax": __version__, **{name: version(name) for name in packages}},
-        "self_check": self_check.record(_wall_time_map(rig, settings), jax.jit(solve_time_map)),
+        "self_check": self_check.record(_wall_time_map(rig, settings), first_scan),
         "module": module,
     }
     write_atomically(path, container.pack(content), overwrite)
 
 
+def _module_function(
+    rig: Rig, options: Options
+) -> tuple[Callable[..., tuple[Array, ...]], tuple[Array, ...]]:
+    """From a time map and the state's images to those of the scan and the new state; and the first state."""
+    if options.fuse == 1:
+        return time_map_solver(rig, options), ()
+    step = fusion_step(rig, options)
+
+    def fuse_and_solve(time_map: Array, *state: Array) -> tuple[Array, ...]:
+        new_state, scan = step(FusionState(*state), time_map)
+        return *scan, *new_state
+
+    return fuse_and_solve, FusionState.empty(rig)
+
+
 def _lower(
-    function: Callable[..., Scan], inputs: list[jax.ShapeDtypeStruct], batch: bool, platforms: list[str]
+    function: Callable[..., tuple[Array, ...]],
+    inputs: list[jax.ShapeDtypeStruct],
+    batch: bool,
+    platforms: list[str],
 ) -> jax.export.Exported:
     if batch:
         function, lead = jax.vmap(function), jax.export.symbolic_shape("b")
@@ -107,6 +133,8 @@ def _check_request(
         raise EslError(
             "A native solver takes one scan at a time. Leave the batch out, or use the target 'jax'."
         )
+    if batch and options.fuse > 1:
+        raise EslError("Fusion takes one scan after another. Leave out either the batch or the fusion.")
     if cpu and target == "jax":
         raise EslError("The target 'jax' is compiled on loading, for any CPU. Leave the CPU out.")
     if max_events is not None and not self_check.SIDE**2 <= max_events <= MAX_EVENTS_PER_SCAN:
@@ -121,7 +149,10 @@ def _options_document(options: Options) -> dict[str, Any]:
     plain = {
         name: value.item() if isinstance(value, np.generic) else value for name, value in document.items()
     }
-    return {**plain, "optimizer": None if options.optimizer is None else "custom"}
+    plain |= {name: "custom" for name in CUSTOM_PARTS if plain[name] is not None}
+    # Left out while they are unused, so that the first release can still rebuild the file.
+    unused = {name for name in ("loss", "prior", "fuse") if plain[name] == getattr(Options, name)}
+    return {name: value for name, value in plain.items() if name not in unused}
 
 
 def _wall_time_map(rig: Rig, options: Options) -> np.ndarray:

@@ -33,6 +33,12 @@ class CompiledSolver:
         self._max_events: int | None = content["shapes"]["max_events"]
         self._batch: bool = content["shapes"]["batch"]
         self._path, self._run = path, run
+        self._state_images: int = content["shapes"].get("state", 0)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the scans so far. Only a solver that was exported with `fuse` remembers any."""
+        self._state = list(np.zeros((self._state_images, self.height, self.width), np.float32))
 
     def __call__(self, time_map: ArrayLike) -> Scan:
         """The same as `from_time_map`, so that it stands in for the result of `make_solver`."""
@@ -94,7 +100,8 @@ class CompiledSolver:
     def _solve(self, *arrays: np.ndarray) -> Scan:
         if self._batch:
             return Scan(*(result[0] for result in self._run(*(array[None] for array in arrays))))
-        return Scan(*self._run(*arrays))
+        depth, sigma, valid, filled, *self._state = self._run(*arrays, *self._state)
+        return Scan(depth, sigma, valid, filled)
 
 
 def load_solver(path: str | os.PathLike[str]) -> CompiledSolver:
@@ -120,4 +127,5 @@ def load_solver(path: str | os.PathLike[str]) -> CompiledSolver:
         raise EslError(f"{path} does not load here ({reason}). {remedy}") from error
     if not works:
         raise EslError(f"{path} fails its self-check: it gives wrong depth on this machine. {remedy}")
+    solver.reset()
     return solver

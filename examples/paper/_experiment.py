@@ -12,9 +12,10 @@ import cv2
 import numpy as np
 
 import esl_jax
+from esl_jax.baselines.filters import with_authors_filters
 from esl_jax.errors import require
 from esl_jax.evaluate import Score, score
-from esl_jax.simulate import Sensor, SimulatedScan, make_scene, simulate_scans
+from esl_jax.simulate import PhysicalSensor, Sensor, SimulatedScan, make_scene, simulate_scans
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -24,7 +25,7 @@ _DEPTH_RANGE = (0.3, 10.0)
 
 
 @functools.cache
-def _rig(quick: bool, rate_hz: float) -> esl_jax.Rig:
+def rig_for(quick: bool, rate_hz: float = 60) -> esl_jax.Rig:
     rig = esl_jax.demo_rig()
     camera = esl_jax.Lens(160, 120, 140.0, 139.5, 80.0, 59.0, rig.camera.distortion) if quick else rig.camera
     return dataclasses.replace(rig, camera=camera, timing=esl_jax.Timing(rate_hz, 13_000 * 60 / rate_hz))
@@ -32,7 +33,8 @@ def _rig(quick: bool, rate_hz: float) -> esl_jax.Rig:
 
 @functools.cache
 def _solver(quick: bool, rate_hz: float, method: str, window: int) -> Callable[[np.ndarray], esl_jax.Scan]:
-    return esl_jax.make_solver(_rig(quick, rate_hz), method, window, depth_range=_DEPTH_RANGE)
+    solve = esl_jax.make_solver(rig_for(quick, rate_hz), method, window, depth_range=_DEPTH_RANGE)
+    return with_authors_filters(method, solve)
 
 
 class Experiment:
@@ -55,11 +57,12 @@ class Experiment:
         count: int = 1,
         light: float = 1,
         rate_hz: float = 60,
+        sensor: Sensor | None = None,
     ) -> list[SimulatedScan]:
-        rig = _rig(self.quick, rate_hz)
-        return list(
-            simulate_scans(rig, make_scene(scene, rig, distance_m), count, sensor=Sensor(light=light))
-        )
+        rig = rig_for(self.quick, rate_hz)
+        spot_px = PhysicalSensor.spot_px * rig.camera.width / 640
+        gen3 = PhysicalSensor.gen3(spot_px=spot_px, room_lux=light * PhysicalSensor.room_lux)
+        return list(simulate_scans(rig, make_scene(scene, rig, distance_m), count, sensor=sensor or gen3))
 
     def solve(
         self, case: str, scan: SimulatedScan, method: str, window: int = 7, rate_hz: float = 60

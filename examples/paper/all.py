@@ -3,5 +3,5 @@
 import runpy
 from pathlib import Path
 
-for name in ("distance", "light", "window", "fan", "scan_rate"):
+for name in ("distance", "light", "window", "fan", "scan_rate", "tradeoff"):
     runpy.run_path(str(Path(__file__).with_name(f"{name}.py")))

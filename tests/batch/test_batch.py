@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from esl_jax import EslError, EslWarning, Scan
-from esl_jax.batch.average import average_scans
+from esl_jax.batch.average import average_time_maps
 from esl_jax.batch.pipeline import write_depth
 from esl_jax.formats.results.writer import Stamp
 
@@ -24,20 +24,20 @@ def numbered(numbers):
     return ((Stamp(number), np.full((2, 2), 1 + number * 1e-4)) for number in numbers)
 
 
-def test_averaging_lowers_noise_as_sigma_says():
+@pytest.mark.parametrize("clock", [1e-9, 0.008])
+def test_averaging_lowers_noise_and_leaves_out_second_firings(clock):
     rng = np.random.default_rng(0)
-    mean = average_scans(as_scan(rng.normal(1, 0.002, (40, 40))) for _ in range(25))
-    assert np.std(mean.depth) == pytest.approx(0.0004, rel=0.1)
-    assert np.mean(mean.depth) == pytest.approx(1, abs=5e-5)
-    assert np.median(mean.sigma) == pytest.approx(0.0004, rel=1e-3)
+    truth = rng.uniform(0.2, 0.8, (40, 40))
+    maps = truth + rng.normal(0, 0.002, (25, 40, 40)) + 0.03 * (rng.random((25, 40, 40)) < 0.13)
+    error = average_time_maps(np.round(maps / clock) * clock) - truth
+    assert abs(np.median(error)) < 1e-4 and np.quantile(np.abs(error), 0.68) < 0.0005 + clock / 12
 
 
 def test_averaging_keeps_edges_and_drops_strays():
     nan = np.nan
-    edge, gap, stray, never = [2, 1, 2, 2], [nan, 1, 1.002, nan], [nan, 3, nan, nan], [nan] * 4
-    mean = average_scans(as_scan([row]) for row in np.transpose([edge, gap, stray, never]))
-    np.testing.assert_allclose(mean.depth, [[2, 1.001, nan, nan]])
-    assert mean.valid.tolist() == [[True, True, False, False]]
+    edge, gap, stray, never = [0.6, 0.3, 0.6, 0.6], [0, 0.5, 0.5006, nan], [nan, 0.9, 0, 0], [nan] * 4
+    mean = average_time_maps(np.transpose([edge, gap, stray, never, *[[0.1] * 4] * 9])[:, None])
+    np.testing.assert_allclose(mean[0, :4], [0.6, 0.5003, nan, nan], rtol=1e-6)
 
 
 def test_groups_of_an_average():

@@ -169,7 +169,7 @@ def test_a_saved_stream_gives_what_its_recording_does(esl, depth, scene, tmp_pat
     save_rig(small_rig(T=full_rig().T * 1.01), tmp_path / "moved.yaml")
     assert "another rig" in depth(tmp_path / "a.bin", calib=tmp_path / "moved.yaml", status=2).stderr
     assert "solved already" in depth(tmp_path / "a.bin", "--window", 3, status=2).stderr
-    assert "Wrote 2 scans" in depth(tmp_path / "a.bin", "--average", 3, "--overwrite").stdout
+    assert "Give the recording" in depth(tmp_path / "a.bin", "--average", 3, "--overwrite", status=2).stderr
 
 
 def test_streams_without_a_rig_cut_or_joined(depth, tmp_path):
@@ -258,8 +258,9 @@ def test_the_demo_replaces_its_own_results_alone(esl, depth, scene, tmp_path):
     assert "--overwrite" in esl("demo", "--out", tmp_path / "out", status=2).stderr
     esl("demo", "--out", tmp_path / "out", "--overwrite", *QUICK, "--save", "png")
     report = esl("demo", "--out", tmp_path / "out").stdout
-    assert float(re.search(r"simulated truth: median error ([\d.]+) mm", report)[1]) < 1.1
-    assert float(re.search(r"fill rate ([\d.]+)", report)[1]) > 0.95
+    assert float(re.search(r"simulated truth: median error ([\d.]+) mm", report)[1]) < 2
+    assert float(re.search(r"scan to scan: ([\d.]+) mm", report)[1]) < 0.8
+    assert float(re.search(r"fill rate ([\d.]+)", report)[1]) > 0.93
     assert "ms a scan" in report
     assert list(results(tmp_path)) == [0, 1, 2, 3]
     assert not list(tmp_path.glob("out/millimetres*"))

@@ -14,6 +14,6 @@ def test_a_quick_run_times_every_method_beside_the_lookup(esl):
 
 def test_a_quick_run_of_accuracy_and_export(esl):
     figures = json.loads(esl("bench", "accuracy", "export", "--quick", "--json").stdout)
-    wall = figures["accuracy"]["last_event"]["wall"]
-    assert wall["rmse_mm"] < wall["lookup_rmse_mm"] / 5
+    wall = figures["accuracy"]["simple"]["wall"]
+    assert wall["esl"]["noise_mm"] < wall["lookup with a median"]["noise_mm"] < wall["lookup"]["noise_mm"]
     assert figures["export"]["ms"].keys() == {"jitted", "jax", "host"}

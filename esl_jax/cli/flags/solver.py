@@ -22,6 +22,15 @@ _FLAGS = {
         help="In metres. [default: {:g} {:g}]".format(*_DEFAULT.depth_range),
     ),
     "jitter_us": click.option("--jitter-us", type=float, help="The timestamps' spread. [default: measured]"),
+    "steps": click.option(
+        "--steps",
+        type=int,
+        metavar="N",
+        help="Of refinement. More give finer shape, and take longer. [default: 1]",
+    ),
+    "fuse": click.option(
+        "--fuse", type=int, metavar="N", help="Let still parts of the scene sharpen over up to N scans."
+    ),
     "postprocess": click.option(
         "--postprocess",
         type=click.Choice(FILTERS),
@@ -32,7 +41,7 @@ _FLAGS = {
 
 
 def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags. The command gets `options`, a dict of those given, as keywords for `make_solver`."""
+    """Add the flags. The command gets `options`, a dict of those given, as keywords for `Options`."""
     return with_flag_group(command, "options", _FLAGS, _checked)
 
 

@@ -36,17 +36,21 @@ class Solving:
         import jax
 
         from esl_jax.batch.job import Solver
+        from esl_jax.batch.sharding import Solve
         from esl_jax.cli.flags.solver_file import load_solver_file
         from esl_jax.rigs.plain_rig import PlainRig
         from esl_jax.rigs.scan_check import RigCheck
-        from esl_jax.solvers import make_solver
+        from esl_jax.solvers import stream_solver
 
+        devices: list[jax.Device]
+        solve: Solve
         if self.solver:
             compiled, rig = load_solver_file(self.solver, self.calib, self.options, size)
             rig, options, solve, devices = self._timed(rig), compiled.options, compiled.from_time_map, []
         else:
             rig, options = self._timed(self.calib.load(size)), self.options
-            solve, devices = make_solver(rig, **options), jax.local_devices()
+            settings = Options(**options)
+            solve, devices = stream_solver(rig, settings), jax.local_devices() if settings.fuse == 1 else []
         near, far = options.get("depth_range", Options.depth_range)
         name = str(self.calib.path or self.solver)
         check = RigCheck(PlainRig.of(rig), (near, far), name, self.ignore_misfit, compiled=bool(self.solver))

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.depth.patch_fit import SLOPE_REACH, fit_patches
-from esl_jax.core.depth.solver import checked_time_map
+from esl_jax.core.depth.start.patch_fit import SLOPE_REACH, fit_patches
 from esl_jax.core.depth.stencil import MISSING, Layout
+from esl_jax.core.depth.time_map import checked_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
 from esl_jax.core.geometry.rig import Rig

@@ -22,15 +22,23 @@ def timestamp_jitter(measured: Array, gain_us: Array) -> Array:
     return _spread(differences, present(a + b + c), jnp.asarray(TYPICAL_JITTER_US))
 
 
-def patch_noise(refined: Array, gain_us: Array, window: int, guess_us: Array) -> Array:
-    """The spread of a patch's fit in microseconds, from third differences of patches that share no row.
+def change_jitter(change_us: Array, compared: Array, guess_us: Array) -> Array:
+    """The spread of an image of changes in time, from differences between neighbours, which cancel motion."""
+    rows = slice(None, None, max(len(change_us) // _SAMPLED_ROWS, 1))
+    change_us, compared = change_us[rows], compared[rows]
+    differences = (change_us[:, 1:] - change_us[:, :-1]) / 2**0.5
+    return _spread(differences, compared[:, 1:] & compared[:, :-1], guess_us)
+
+
+def patch_noise(refined: Array, precision: Array, window: int, guess: Array) -> Array:
+    """The spread of a patch's fit over that of a pixel, from third differences of patches that share no row.
 
     Unlike the jitter over the number of events, it includes noise that neighbours share, such as a row's.
     """
     sample = refined[::window, ::4]
     a, b, c, d = sample[:-3], sample[1:-2], sample[2:-1], sample[3:]
-    differences = (a - d + 3 * (c - b)) * gain_us[::window, ::4][1:-2] / 20**0.5
-    return _spread(differences, present(a + b + c + d), guess_us)
+    differences = (a - d + 3 * (c - b)) * precision[::window, ::4][1:-2] / 20**0.5
+    return _spread(differences, present(a + b + c + d), guess)
 
 
 def _spread(samples: Array, usable: Array, guess: Array) -> Array:

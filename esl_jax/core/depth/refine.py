@@ -1,21 +1,27 @@
 """Continuous refinement of inverse depth with optax, in place of the paper's discrete search."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from esl_jax.core.depth.patch_fit import PatchFit, fit_patches
-from esl_jax.core.depth.stencil import MISSING, centre, present
-from esl_jax.core.options import Options
+from esl_jax.core.depth.objective import Objective
+
+# Other optimisers see the objective scaled to this largest curvature, so that a learning rate holds for any
+# rig and noise. Plain descent is stable up to two over it.
+_LARGEST_CURVATURE = 49.0
+_TINY = 1e-20
 
 
 def curvature_descent(step_size: float = 1.0) -> optax.GradientTransformationExtraArgs:
-    """The default optimiser: the gradient over the cost's curvature, which `update` takes as `curvature`.
+    """An optimiser that divides the gradient by the `curvature` that `refine` hands to `update`.
 
-    Each pixel's cost depends on its own depth alone, so this is the Gauss-Newton step.
+    Args:
+        step_size: up to 2, no step overshoots. It converges slowly unless it is chained with momentum.
     """
 
     def update(updates: Any, state: Any, params: Any = None, *, curvature: Any, **_: Any) -> tuple[Any, Any]:
@@ -24,38 +30,100 @@ def curvature_descent(step_size: float = 1.0) -> optax.GradientTransformationExt
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
 
+class _Search(NamedTuple):
+    direction: Array
+    preconditioned: Array  # the last gradient, preconditioned
+    size: Array  # its product with that gradient; 0 begins anew
+    trust: Array  # the share of Newton's step that is tried
+
+
+def conjugate_descent(objective: Objective) -> optax.GradientTransformationExtraArgs:
+    """Preconditioned conjugate gradients, with Newton's step along each direction. The value never rises."""
+
+    def init(params: Any) -> Any:
+        return _Search(jnp.zeros_like(params), jnp.zeros_like(params), *jnp.array([0, 1], params.dtype))
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        preconditioned = objective.precondition(updates)
+        size = jnp.sum(preconditioned * updates)
+        # Polak and Ribiere's rule.
+        keep = _ratio(size - jnp.sum(state.preconditioned * updates), state.size).clip(0, 1)
+        direction = keep * state.direction - preconditioned
+        curvature = jnp.sum(direction * jax.jvp(objective.gradient, (params,), (direction,))[1])
+        slope = jnp.sum(direction * updates)
+        # A loss of the user's own may have no curvature; the preconditioner's then stands in.
+        length = state.trust * _ratio(-slope, jnp.maximum(curvature, 0.02 * size))
+        better = objective(params + length * direction) <= objective(params)
+        trust = jnp.where(better, jnp.minimum(2 * state.trust, 1.0), state.trust / 4)
+        state = _Search(direction, preconditioned, jnp.where(better, size, 0.0), trust)
+        return jnp.where(better, length, 0.0) * direction, state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 def refine(
-    start: Array, measured: Array, precision: Array, stride: int, options: Options
-) -> tuple[Array, Array]:
-    """Minimise the robust patch cost by reweighting. Returns inverse depth, and the events behind each pixel.
+    objective: Objective,
+    start: ArrayLike,
+    steps: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Array:
+    """Minimise an objective. Returns (height, width) inverse depth in 1/m, NaN where there is none.
 
-    Arrays are lines (see `stencil`), as for `fit_patches`.
+    Args:
+        objective: from `make_objective`.
+        start: (height, width) inverse depth in 1/m.
+        steps: how many updates to make.
+        optimizer: any optax transformation. Its parameters are (height, width) inverse depths in 1/m, 0 where
+            there is none, and `update` also gets `value`, `grad`, `value_fn` and `curvature`. None takes one
+            preconditioned step, and conjugate gradients after it.
     """
-    optimizer = optax.with_extra_args_support(options.optimizer or curvature_descent())
-    fit = fit_patches(start, measured, precision, stride, options.window)
-    first = centre(start, len(fit.best))
-    fired = present(first)
+    lit = objective.precision > 0
+    params = jnp.where(lit, start, 0.0)
+    if optimizer is not None:
+        params = _descend(params, optax.with_extra_args_support(optimizer), _scaled(objective), steps)
+        return jnp.where(lit, params, jnp.nan)
 
-    def step(inverse_depth: Array, state: Any, fit: PatchFit) -> tuple[Array, Any]:
-        # Line searches hand every extra argument on to the function.
-        def cost(inverse_depth: Array, curvature: Array = fit.weight) -> Array:
-            return jnp.sum(curvature * jnp.where(fired, inverse_depth - fit.best, 0.0) ** 2) / 2
+    def gradient(at: Array) -> tuple[Array, dict[str, Any]]:
+        return objective.gradient(at), {}
 
-        value, gradient = jax.value_and_grad(cost)(inverse_depth)
-        extras = {"curvature": fit.weight, "value": value, "grad": gradient, "value_fn": cost}
-        updates, state = optimizer.update(gradient, state, inverse_depth, **extras)
-        return jnp.asarray(optax.apply_updates(inverse_depth, updates)), state
-
-    def reweigh_and_step(_: int, carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        inverse_depth, state, _weight = carry
-        guide = jnp.pad(
-            jnp.where(fired, inverse_depth, MISSING), (len(start) - len(first)) // 2, constant_values=MISSING
+    if objective.is_default:  # the first step's length is fitted, so it needs no search
+        first = optax.chain(
+            optax.stateless(lambda updates, _: objective.precondition(updates)), optax.scale(-1)
         )
-        fit = fit_patches(guide, measured, precision, stride, options.window)
-        return *step(inverse_depth, state, fit), fit.weight
+        params, steps = _descend(params, first, gradient, 1), steps - 1
+    return jnp.where(lit, _descend(params, conjugate_descent(objective), gradient, steps), jnp.nan)
 
-    parameters = jnp.where(fired, first, 0.0)  # an optimiser may take norms of them
-    carry = (*step(parameters, optimizer.init(parameters), fit), fit.weight)
-    if options.steps > 1:
-        carry = jax.lax.fori_loop(1, options.steps, reweigh_and_step, carry)
-    return jnp.where(fired, carry[0], MISSING), carry[2]
+
+_Gradient = Callable[[Array], tuple[Array, dict[str, Any]]]  # with the optimiser's extra arguments
+
+
+def _descend(params: Array, optimizer: optax.GradientTransformation, at: _Gradient, steps: int) -> Array:
+    def step(_: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        gradient, extras = at(carry[0])
+        updates, state = optimizer.update(gradient, carry[1], carry[0], **extras)
+        return jnp.asarray(optax.apply_updates(carry[0], updates)), state
+
+    if steps < 1:
+        return params
+    carry = params, optimizer.init(params)
+    return (step(0, carry) if steps == 1 else jax.lax.fori_loop(0, steps, step, carry))[0]
+
+
+def _scaled(objective: Objective) -> _Gradient:
+    curvature = objective.curvature()
+    scale = jax.lax.stop_gradient(_LARGEST_CURVATURE / curvature.max())
+
+    def value_fn(params: Array, curvature: Array | None = None) -> Array:  # line searches hand on every extra argument
+        return scale * objective(params)
+
+    def at(params: Array) -> tuple[Array, dict[str, Any]]:
+        gradient = scale * objective.gradient(params)
+        extras = {"value": value_fn(params), "grad": gradient, "value_fn": value_fn}
+        return gradient, extras | {"curvature": scale * curvature}
+
+    return at
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    usable = denominator > _TINY
+    return jnp.where(usable, numerator, 0.0) / jnp.where(usable, denominator, 1.0)

@@ -35,17 +35,30 @@ class Layout(NamedTuple):
 
     def to_line(self, image: Array, fill: float) -> Array:
         # Fused with what reads it, the padding would cost a division a value, and no vectors could be used.
-        return stored(jnp.pad(image, self.padding, constant_values=fill)).ravel()
+        if self.width == self.stride:
+            return self.padded(stored(image.ravel()), fill)
+        return stored(jnp.pad(stored(image), self.padding, constant_values=fill)).ravel()
+
+    def padded(self, line: Array, fill: float) -> Array:
+        """A line that stages have shortened, with all its spare rows again."""
+        return stored(jnp.pad(self.inside(line), self.spare_rows * self.stride, constant_values=fill))
+
+    def inside(self, line: Array) -> Array:
+        """Without spare rows."""
+        return centre(line, self.height * self.stride)
 
     def to_rows(self, line: Array) -> Array:
         """(height, stride): the image with its gutter."""
-        return centre(line, self.height * self.stride).reshape(self.height, self.stride)
+        return self.inside(line).reshape(self.height, self.stride)
 
     def to_image(self, line: Array) -> Array:
         return self.to_rows(line)[:, : self.width]
 
 
 def centre(line: Array, length: int) -> Array:
+    """The middle of a line. One value for all pixels stays as it is."""
+    if not jnp.ndim(line):
+        return line
     cut = (len(line) - length) // 2
     assert cut >= 0, "the layout has too few spare rows"
     return line[cut : cut + length]
@@ -62,6 +75,13 @@ def neighbours(line: Array, length: int, step: int = 1) -> Callable[[int], Array
     return lambda k: line[cut + k * step : cut + k * step + length]
 
 
+def box(line: Array, stride: int, spacing: int) -> Array:
+    """The mean of 3x3 values that lie `spacing` pixels apart."""
+    at = neighbours(line, shortened(line, spacing * (stride + 1)), spacing)
+    above, own, below = (at(row - 1) + at(row) + at(row + 1) for row in (-stride, 0, stride))
+    return stored((above + own + below) * (1 / 9))
+
+
 def present(line: Array) -> Array:
     return line > MISSING / 2
 
@@ -75,8 +95,8 @@ def stored_ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def stored(line: Array) -> Array:
-    """`stored_ratio` over a one that the compiler cannot see through."""
-    return stored_ratio(line, jnp.where(line < jnp.inf, 1.0, 2.0))
+    """`stored_ratio` over a one that XLA cannot see through. LLVM can, so no division is left to run."""
+    return stored_ratio(line, ((line < 0).astype(jnp.int32) | 1).astype(line.dtype))
 
 
 # One instruction each. `jnp.minimum` and `jnp.maximum` take three, to pass on NaN, which these never get.

@@ -1,10 +1,33 @@
-"""Events to a time map, with fixed shapes."""
+"""Time maps: their check, and how events make one with fixed shapes."""
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
+
+
+def checked_time_map(rig: Rig, time_map: ArrayLike) -> Array:
+    """The map as floats, with NaN as its only mark for no event."""
+    time_map = as_time_map(rig, time_map)
+    return jnp.where(time_map == 0, jnp.nan, time_map)
+
+
+def as_time_map(rig: Rig, time_map: ArrayLike) -> Array:
+    """The map as floats, if it fits the rig."""
+    time_map, shape = jnp.asarray(time_map), (rig.camera.height, rig.camera.width)
+    if time_map.shape != shape:
+        raise EslError(
+            f"The time map's shape is {time_map.shape}, but the rig's camera gives {shape}. "
+            "Give (height, width) and this camera's rig, and use jax.vmap for a batch."
+        )
+    if not jnp.issubdtype(time_map.dtype, jnp.floating):
+        raise EslError(
+            f"The time map holds {time_map.dtype}, not phases. "
+            "Give (t - sweep start) / sweep length, as floats."
+        )
+    return time_map.astype(float)
 
 
 def events_to_time_map(

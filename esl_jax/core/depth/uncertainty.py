@@ -1,33 +1,47 @@
-"""The standard deviation of a patch's inverse depth: noise, and the bias of planes on a curved surface."""
+"""The standard deviation of refined inverse depth: noise, and what smoothing does to a curved surface."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from esl_jax.core.depth.stencil import centre, neighbours, present, shortened, smaller
+from esl_jax.core.depth import noise
+from esl_jax.core.depth.constants import FITTED_SPREAD, Spread
+from esl_jax.core.depth.measurement import Lines
+from esl_jax.core.depth.objective import Objective
+from esl_jax.core.depth.start.patches import Start
+from esl_jax.core.depth.stencil import Layout, larger, neighbours, present, smaller
 
-# Fitted so that about 95% of errors lie within two sigma, on flat, curved and broken simulated surfaces.
-_BLENDED_NOISE = 0.29  # of a whole patch's
-_BIAS_OF_BEND = 1.8
-_LARGEST_BEND = 1.5  # of the jitter; more is an edge, which the fit does not cross
+_GAIN_AT_MINIMUM = 0.83  # as the script that fits the constants reports it
+_USUAL_PATCH_NOISE = 1.3  # of the jitter over the window; it settles scans with next to nothing in them
+
+
+def gain_of_steps(steps: int) -> float:
+    """The error after so many steps of the default optimiser, over that after one."""
+    return _GAIN_AT_MINIMUM + (1 - _GAIN_AT_MINIMUM) / steps**0.5
 
 
 def inverse_depth_sigma(
-    blended: Array, events: Array, gain_us: Array, jitter_us: Array, patch_us: Array, stride: int, window: int
+    lines: Lines,
+    start: Start,
+    objective: Objective,
+    layout: Layout,
+    window: int,
+    spread: Spread = FITTED_SPREAD,
 ) -> Array:
-    """In 1/m. Arrays are lines (see `stencil`), but for the two spreads.
-
-    Args:
-        blended: inverse depth in 1/m.
-        events: how many each pixel's patch rests on.
-        gain_us: microseconds for each 1/m.
-        jitter_us, patch_us: () the spread of one timestamp, and of one whole patch's fit.
-    """
-    reach = window // 2
-    length = shortened(blended, reach * stride)
-    events, gain_us, bend = centre(events, length), centre(gain_us, length), jnp.zeros(length, blended.dtype)
-    for step in (reach, reach * stride):
-        at = neighbours(blended, length, step)
-        sides = at(-1) + at(1)
-        bend += jnp.where(present(sides), sides - 2 * at(0), 0.0)
-    bias_us = _BIAS_OF_BEND * smaller(jnp.abs(bend) * gain_us, _LARGEST_BEND * jitter_us)
-    return jnp.sqrt(((_BLENDED_NOISE * window * patch_us) ** 2 + events * bias_us**2) / (events * gain_us**2))
+    """A line (see `stencil`) in 1/m. The terms of the variance count in that of one pixel."""
+    scan_precision = layout.to_rows(lines.gain_us / lines.jitter_us)
+    guess = jnp.asarray(_USUAL_PATCH_NOISE / window)
+    patch = noise.patch_noise(layout.to_rows(start.patches), scan_precision, window, guess)
+    precision, detail = map(layout.inside, objective.lines())
+    bend = jnp.zeros_like(precision)
+    for step in (window // 2, window // 2 * layout.stride):
+        at = neighbours(start.line, len(precision), step)
+        whole = present(at(-1) + at(0) + at(1))
+        bend += jnp.where(whole, at(-1) + at(1) - 2 * at(0), 0.0)
+    events = larger(layout.inside(start.events), 1.0)
+    variance = (
+        spread.patch * (window * patch) ** 2 / events
+        + spread.rim * (1 - events * (1 / window**2)) ** 4
+        + spread.bend * smaller((bend * precision) ** 2, spread.largest_bend)
+        + spread.detail * detail**2 / (detail**2 + spread.detail_half_at**2)
+    )
+    return jnp.sqrt(variance) / jnp.where(precision > 0, precision, 1.0)

@@ -72,16 +72,22 @@ def rectification(rig: Rig, focal: float | None = None) -> Rectification:
 def sample_time_map(time_map: ArrayLike, pixels: ArrayLike) -> Array:
     """A (height, width) map at sub-pixel positions (..., 2), by bilinear interpolation.
 
-    Missing neighbours are left out. The result is NaN where they hold more than half of the weight.
+    Neighbours without an event, NaN or 0, are left out. The result is NaN where they hold more than half of
+    the weight.
     """
-    time_map, pixels = jnp.asarray(time_map), jnp.asarray(pixels)
-    height, width = time_map.shape
+    return sample_image(jnp.where(jnp.asarray(time_map) == 0, jnp.nan, time_map), pixels)
+
+
+def sample_image(image: ArrayLike, pixels: ArrayLike) -> Array:
+    """`sample_time_map` for an image in which 0 is a value."""
+    image, pixels = jnp.asarray(image), jnp.asarray(pixels)
+    height, width = image.shape
     x, y = jnp.unstack(jnp.where(jnp.isfinite(pixels), pixels, -2.0), axis=-1)
     left, top = jnp.floor(x), jnp.floor(y)
     total = weights = jnp.zeros_like(x)
     for column, weight_x in ((left, 1 - (x - left)), (left + 1, x - left)):
         for row, weight_y in ((top, 1 - (y - top)), (top + 1, y - top)):
-            value = time_map[
+            value = image[
                 jnp.clip(row, 0, height - 1).astype(int), jnp.clip(column, 0, width - 1).astype(int)
             ]
             present = jnp.isfinite(value) & (column >= 0) & (column < width) & (row >= 0) & (row < height)
@@ -91,7 +97,7 @@ def sample_time_map(time_map: ArrayLike, pixels: ArrayLike) -> Array:
 
 
 def rectify_camera_map(rig: Rig, rectified: Rectification, time_map: ArrayLike) -> Array:
-    """The camera's time map (NaN for no event) on the rectified image."""
+    """The camera's time map (NaN or 0 for no event) on the rectified image."""
     return sample_time_map(
         time_map, _source_pixels(rig.camera, rectified, rectified.R_camera, rectified.cx_camera)
     )

@@ -45,9 +45,9 @@ class Step:
     def jitted(cls, rig: "Rig", ignore_misfit: bool = False, **options: Any) -> Self:
         """Compiles now, so that no scan waits for it."""
         from esl_jax.rigs.document import rig_to_document
-        from esl_jax.solvers import make_solver
+        from esl_jax.solvers import stream_solver
 
-        lens, solver = rig.camera, make_solver(rig, **options)
+        lens, solver = rig.camera, stream_solver(rig, Options(**options))
         for _ in range(2):  # the first run after compiling is slow too
             np.asarray(solver(np.zeros((lens.height, lens.width), np.float32)).depth)
         return cls(
@@ -181,7 +181,7 @@ def scan(
         source: what `open_source` returns, or a name for it to open and for the scanner to close.
         rig: a `Rig`, or a compiled solver from `esl_jax.export.load_solver`.
         ignore_misfit: only warn if the first scan contradicts the rig.
-        options: as for `make_solver`.
+        options: as for `make_solver`; and `fuse`, the `scans` of `make_fusion`.
     """
     compiled = hasattr(rig, "from_events")
     if compiled and options:

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from esl_jax.core.geometry.rig import Lens, Rig
+from esl_jax.core.geometry.rig import Rig
 from esl_jax.rigs.files import demo_rig
 
 
@@ -11,5 +11,7 @@ def demo_rig_with_sensor(width: int, height: int) -> Rig:
     rig = demo_rig()
     lens, scale = rig.camera, height / rig.camera.height
     cx = (lens.cx - lens.width / 2) * scale + width / 2
-    camera = Lens(width, height, lens.fx * scale, lens.fy * scale, cx, lens.cy * scale, lens.distortion)
+    camera = dataclasses.replace(
+        lens, width=width, height=height, fx=lens.fx * scale, fy=lens.fy * scale, cx=cx, cy=lens.cy * scale
+    )
     return dataclasses.replace(rig, camera=camera)

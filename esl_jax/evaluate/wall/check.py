@@ -22,7 +22,7 @@ from esl_jax.evaluate.wall.verdict import WallReport
 from esl_jax.optics import Optics
 from esl_jax.rigs.plain_rig import PlainRig
 from esl_jax.rigs.scan_check import RigCheck
-from esl_jax.solvers import make_solver
+from esl_jax.solvers import stream_solver
 
 _MOST_SCANS = 16
 _PAINT = 0.008  # of the sweep: 100 us, by which dark paint fires late
@@ -38,7 +38,11 @@ def check_wall(
     reader: dict[str, Any],
 ) -> WallReport:
     """`distance_m` is the true, shortest one from the camera. `options` are the solver's."""
-    solve = make_solver(rig, **options)
+    if options.get("fuse", 1) > 1:
+        raise EslError(
+            "The check measures the noise from scan to scan, which fusion hides. Leave --fuse out."
+        )
+    solve = stream_solver(rig, Options(**options))
     views = WallInputs(rig, [path], regions, None, reader).views(rig.timing)
     if len(views) > 1:
         raise EslError(

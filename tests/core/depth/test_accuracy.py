@@ -1,6 +1,7 @@
 """The default options, held to their figures on real, independent and simulated scans."""
 
 import cv2
+import jax
 import numpy as np
 import opencv_reference as reference
 import pytest
@@ -42,7 +43,19 @@ def test_the_papers_real_scan(data, paper):
     v, u = (axis[np.isfinite(wall)] for axis in np.mgrid[-1:1:155j, -1:1:190j])
     terms = np.column_stack([u**i * v**j for i in range(6) for j in range(6 - i)])
     wall = wall[np.isfinite(wall)]
-    assert np.std(wall - terms @ np.linalg.lstsq(terms, wall)[0]) <= 0.006
+    assert np.std(wall - terms @ np.linalg.lstsq(terms, wall)[0]) <= 0.003
+
+
+@pytest.mark.parametrize(("steps", "limits_mm"), [(1, (0.40, 0.52)), (100, (0.32, 0.48))])
+def test_scanned_shapes(data, paper, steps, limits_mm):
+    solve = paper[1] if steps == 1 else make_solver(paper[0], steps=steps)
+    for name, limit_mm in zip(("bunny", "motorcycle"), limits_mm, strict=True):
+        shape = np.load(data / f"shapes/{name}.npz")
+        result = solve(shape["time_map"])
+        error = np.abs(np.asarray(result.depth) - shape["depth_m"])
+        assert np.isfinite(error).sum() >= 0.96 * np.isfinite(shape["depth_m"]).sum()
+        assert 1000 * np.nanmean(error) <= limit_mm
+        assert 0.92 <= (error < 2 * result.sigma).sum() / np.isfinite(error).sum() <= 0.98
 
 
 def test_the_independent_renderers_scan(data, paper):
@@ -50,8 +63,8 @@ def test_the_independent_renderers_scan(data, paper):
     result = paper[1](np.load(data / "steps/time_map.npy"))
     error = np.abs(np.asarray(result.depth) - truth)
     assert (error < 0.01 * np.nanmean(truth)).sum() / np.isfinite(truth).sum() >= 0.97
-    assert np.sqrt(np.nanmean(error**2)) <= 0.0025
-    assert np.nanmedian(error) <= 0.0011
+    assert np.sqrt(np.nanmean(error**2)) <= 0.0013
+    assert np.nanmedian(error) <= 0.00056
     assert 0.90 <= (error < 2 * result.sigma).sum() / np.isfinite(error).sum() <= 0.98
 
 
@@ -87,12 +100,24 @@ def test_slats_two_pixels_wide_survive(solver, wall_m, share, tilt):
     assert (np.abs(np.asarray(solver(scan.time_map("last")).depth)[on_slat] - 0.8) < 0.008).mean() > share
 
 
-def test_a_ripple_of_a_few_millimetres_is_not_smoothed_away(solver):
-    """Blending reaches past the window, so it must stop where the surface is not a plane."""
-    y, x = np.mgrid[:480, :640]
-    ripple = 0.004 * np.sin(2 * np.pi * x / 40)
-    phase = np.asarray(expected_phase(RIG, np.stack([x, y], -1).astype(float), 0.7 + ripple))
-    noisy = phase + np.random.default_rng(0).normal(0, 25 / 13000, phase.shape)
-    found = np.asarray(solver(noisy.astype(np.float32)).depth) - 0.7
+@pytest.mark.parametrize("angle", [0, 0.6, np.pi / 2])
+@pytest.mark.parametrize(
+    ("depth_m", "height_m", "pitch", "share"), [(0.7, 0.004, 40, 0.8), (0.6, 0.002, 12, 0.5)]
+)
+def test_a_ripple_of_a_few_millimetres_is_not_smoothed_away(solver, angle, depth_m, height_m, pitch, share):
+    (y, x), rng = np.mgrid[:480, :640], np.random.default_rng(0)
+    ripple = height_m * np.sin(2 * np.pi * (x * np.cos(angle) + y * np.sin(angle)) / pitch)
+    phase = np.asarray(jax.jit(expected_phase)(RIG, np.stack([x, y], -1).astype(float), depth_m + ripple))
+    noisy = phase + (rng.normal(0, 25, phase.shape) + rng.normal(0, 7, (480, 1))) / 13000
+    found = np.asarray(solver(noisy.astype(np.float32)).depth) - depth_m
     lit = np.isfinite(found)
-    assert lit.sum() > 90_000 and found[lit] @ ripple[lit] / (ripple[lit] @ ripple[lit]) > 0.8
+    assert lit.sum() > 90_000 and found[lit] @ ripple[lit] / (ripple[lit] @ ripple[lit]) > share
+
+
+def test_scenes_too_deep_for_the_narrow_crop_lose_nothing(solver):
+    """A small thing far to one side of the rest must send the scan to the wide crop."""
+    near = Box(centre=(-0.11, 0, 0.27), size=(0.008, 0.008, 0.001))
+    scan = next(simulate_scans(RIG, [Plane(centre=(0, 0, 5)), near]))
+    depth = np.asarray(solver(scan.time_map()).depth)
+    assert np.ptp(np.flatnonzero(np.isfinite(scan.depth).any(0))) > 400
+    assert all(np.isfinite(depth[part]).mean() > 0.95 for part in (scan.depth < 1, scan.depth > 1))

@@ -4,9 +4,8 @@ import opencv_reference as reference
 import pytest
 from sample_rigs import small_rig
 
-from esl_jax import EslError, Options, core
-from esl_jax.core.depth.patch_fit import fit_patches
-from esl_jax.core.depth.refine import refine
+from esl_jax import EslError, core
+from esl_jax.core.depth.start.patch_fit import fit_patches
 from esl_jax.core.depth.stencil import MISSING, Layout
 from esl_jax.core.geometry.triangulation import triangulate
 from esl_jax.simulate import Plane, Sensor, simulate_scans
@@ -63,14 +62,14 @@ def test_fast_cost_agrees_with_the_literal_one(scan, window):
     assert np.isnan(fast[np.isnan(depth)]).all()
 
 
-def test_refinement_finds_the_minimum_that_brute_force_finds(scan):
-    """Given weights that are all one, as a huge tolerance makes them, the optimiser must reach eq. 5."""
+def test_the_start_finds_the_minimum_that_brute_force_finds(scan):
+    """Given weights that are all one, as a huge tolerance makes them, the patch fit must reach eq. 5."""
     time_map = scan.time_map()
     layout = Layout.of(time_map.shape, gutter=4, spare_rows=4)
     pointwise = 1 / triangulate(RIG, core.pixel_grid(RIG.camera), time_map)
     measured = layout.to_line(np.nan_to_num(pointwise, nan=MISSING), MISSING)
-    start = np.full(measured.shape, 1.2, np.float32)
-    refined, events = refine(start, measured, np.full_like(start, 1e-2), layout.stride, Options())
+    guide = np.full(measured.shape, 1.2, np.float32)
+    refined, events, _ = fit_patches(guide, measured, np.full_like(guide, 1e-2), layout.stride, 7)
 
     x, y = PIXELS.T
     depths = scan.depth[y, x][:, None] + np.linspace(-0.01, 0.01, 401)

@@ -38,15 +38,11 @@ def test_result_is_consistent(solver, scan):
     assert not result.valid[np.isnan(scan.time_map())].any()
 
 
-def test_refinement_changes_and_improves_its_start(solver, scan):
+def test_smoothing_beats_single_pixels(solver, scan):
     time_map = scan.time_map("last")
-    start, unmoved = (
-        make_solver(RIG, **options)(time_map)
-        for options in ({"method": "pointwise"}, {"optimizer": optax.set_to_zero()})
+    assert (
+        median_error(solver(time_map), scan) < median_error(make_solver(RIG, "pointwise")(time_map), scan) / 5
     )
-    refined = median_error(solver(time_map), scan)
-    assert refined < median_error(start, scan) / 5
-    assert refined < median_error(unmoved, scan) / 1.5  # so the optimiser really makes the updates
 
 
 @pytest.mark.parametrize(
@@ -58,7 +54,7 @@ def test_refinement_changes_and_improves_its_start(solver, scan):
         (optax.chain(core.curvature_descent(0.6), optax.clip(0.01)), 5),
     ],
 )
-def test_any_optax_optimiser_reaches_the_same_minimum(solver, scan, optimizer, steps):
+def test_optimisers_with_the_first_releases_settings_still_work(solver, scan, optimizer, steps):
     result = make_solver(RIG, optimizer=optimizer, steps=steps)(scan.time_map())
     assert np.nanmedian(np.abs(result.depth - solver(scan.time_map()).depth)) < 2e-4
     assert result.valid.sum() > 0.97 * np.isfinite(scan.depth).sum()
@@ -177,6 +173,8 @@ def test_gradients_are_finite_and_match_finite_differences(scan):
         ({"depth_range": (2, 1)}, "near < far"),
         ({"jitter_us": 0}, "positive"),
         ({"steps": 0}, "1 or more"),
+        ({"fuse": 0}, "2 or more"),
+        ({"fuse": 4}, "make_fusion"),
         ({"postprocess": ["blur"]}, "no filter 'blur'"),
     ],
 )

@@ -149,3 +149,9 @@ def test_events_to_time_map_agrees_with_a_loop(keep, choose):
     )
     with pytest.raises(EslError, match="'first' or 'last'"):
         core.events_to_time_map(pixel, phase, (6, 8), "middle")
+
+
+def test_zero_is_no_event_when_a_time_map_is_sampled():
+    time_map = np.array([[0.4, 0.0, 0.0], [0.6, 0.0, 0.0]], np.float32)
+    found = core.sample_time_map(time_map, np.array([[0.25, 0.5], [1.5, 0.5]]))
+    np.testing.assert_allclose(found, [0.5, np.nan], rtol=1e-6)

@@ -31,8 +31,8 @@ class Tolerance(NamedTuple):
 
 
 # Fitted on simulated scenes from 0.7 to 3 m, for two rigs and three levels of light.
-_ALONG_ROWS = Tolerance(2.5, 3.5, 0.25, 0.8)
-_ACROSS_ROWS = Tolerance(1.2, 4.5, 0.5, 0.5)
+_ALONG_ROWS = Tolerance(2.5, 3.5, 0.25, 0.6)
+_ACROSS_ROWS = Tolerance(1.2, 4.5, 0.8, 0.2)
 
 
 class PatchFit(NamedTuple):

@@ -1,4 +1,4 @@
-"""The start of refinement: point-wise inverse depth, with second firings set back onto their surface.
+"""Sets second firings back onto their surface, in time maps that keep each pixel's last event.
 
 A pixel that fires twice is late, never early, and late pixels form only small clumps. A morphological opening
 (the earliest time in a small shape, then the latest such time among the shapes that cover the pixel) removes
@@ -23,21 +23,20 @@ from esl_jax.core.depth.stencil import (
 
 SPARE_ROWS = 7
 _SHAPES = ((3, 3), (2, 6), (6, 2))  # (rows, columns)
-_LONGEST_DELAY_US = 400.0  # of a second firing; a larger jump in time is a depth edge
+LONGEST_DELAY_US = 400.0  # of a second firing; a larger jump in time is a depth edge
 _WIDEST_SHAPE_US = 450.0  # that delay on top of a steep slope
-_SHORTEST_DELAY_US = 135.0
+SHORTEST_DELAY_US = 135.0
 _OPENING_BIAS = 0.8  # an opening of Gaussian noise lies this many standard deviations early
 
 
-def robust_start(measured: Array, gain_us: Array, jitter_us: Array, stride: int) -> tuple[Array, Array]:
-    """The start, and the measurements without the late ones. All are lines (see `stencil`).
+def open_late_clumps(measured: Array, gain_us: Array, jitter_us: Array, stride: int) -> tuple[Array, Array]:
+    """The guide, and the measurements without the late ones. All are lines (see `stencil`).
 
     Args:
         measured: point-wise inverse depth in 1/m, signed so that later is larger; MISSING for none.
         gain_us: microseconds for each 1/m, positive.
-        jitter_us: () the timestamps' spread.
+        jitter_us: the timestamps' spread, as a line or ().
     """
-    span_us = _LONGEST_DELAY_US + jitter_us
     eroded_length = shortened(measured, 3 * stride + 3)
     length = eroded_length - (len(measured) - eroded_length)
     openings = []
@@ -45,19 +44,20 @@ def robust_start(measured: Array, gain_us: Array, jitter_us: Array, stride: int)
         offsets = _offsets(rows, columns, stride)
         values = [neighbours(measured, eroded_length)(offset) for offset in offsets]
         earliest, latest = reduce(smaller, values), reduce(larger, values)
-        on_one_surface = (latest - earliest) * centre(gain_us, eroded_length) < _WIDEST_SHAPE_US + jitter_us
+        span_us = (latest - earliest) * centre(gain_us, eroded_length)
+        on_one_surface = span_us < _WIDEST_SHAPE_US + centre(jitter_us, eroded_length)
         eroded = neighbours(stored(jnp.where(on_one_surface, earliest, MISSING)), length)
         openings += [eroded(-offset) for offset in offsets]
 
-    at, gain_us = neighbours(measured, length), centre(gain_us, length)
+    at, gain_us, jitter_us = neighbours(measured, length), centre(gain_us, length), centre(jitter_us, length)
     own = at(0)
     # Where no shape fits, as on a rim or a thin diagonal, the earliest neighbour on the same surface serves.
-    floor = own - span_us / gain_us
+    floor = own - (LONGEST_DELAY_US + jitter_us) / gain_us
     nearby = reduce(
         smaller, [jnp.where(at(offset) > floor, at(offset), own) for offset in _offsets(3, 3, stride)]
     )
     start = stored(larger(reduce(larger, openings), nearby) + _OPENING_BIAS * jitter_us / gain_us)
-    on_time = (own - start) * gain_us < jnp.clip(_SHORTEST_DELAY_US, 2 * jitter_us, 4 * jitter_us)
+    on_time = (own - start) * gain_us < jnp.clip(SHORTEST_DELAY_US, 2 * jitter_us, 4 * jitter_us)
     return start, stored(jnp.where(on_time, own, MISSING))
 
 
@@ -65,7 +65,7 @@ def has_company(measured: Array, gain_us: Array, stride: int) -> Array:
     """Whether at least two of a pixel's eight neighbours fired about when it did. A stray has none."""
     length = shortened(measured, stride + 1)
     at, gain_us = neighbours(measured, length), centre(gain_us, length)
-    near = [jnp.abs(at(offset) - at(0)) * gain_us < _LONGEST_DELAY_US for offset in _offsets(3, 3, stride)]
+    near = [jnp.abs(at(offset) - at(0)) * gain_us < LONGEST_DELAY_US for offset in _offsets(3, 3, stride)]
     return present(at(0)) & (sum(jnp.where(is_near, 1.0, 0.0) for is_near in near) >= 3)
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from esl_jax.core.depth.stencil import centre, larger, neighbours, present, shortened, smaller, stored_ratio
 
-_AGREE, _DISAGREE = 1.4, 4.9  # a pair's misfit, in standard deviations of one pixel over the window
+_AGREE, _DISAGREE = 1.8, 6.0  # a pair's misfit, in standard deviations of one pixel over the window
 _LARGEST_SPECK = 15.0  # standard deviations of one pixel; a larger jump is a wire
 
 
