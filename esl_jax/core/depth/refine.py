@@ -113,7 +113,9 @@ def _scaled(objective: Objective) -> _Gradient:
     curvature = objective.curvature()
     scale = jax.lax.stop_gradient(_LARGEST_CURVATURE / curvature.max())
 
-    def value_fn(params: Array, curvature: Array | None = None) -> Array:  # line searches hand on every extra argument
+    def value_fn(
+        params: Array, curvature: Array | None = None
+    ) -> Array:  # line searches hand on every extra argument
         return scale * objective(params)
 
     def at(params: Array) -> tuple[Array, dict[str, Any]]:

@@ -6,7 +6,7 @@ from jax import Array
 
 from esl_jax.core.depth.measurement import Lines
 from esl_jax.core.depth.start.opening import LONGEST_DELAY_US, SHORTEST_DELAY_US, open_late_clumps
-from esl_jax.core.depth.stencil import Layout, centre, larger, neighbours, present, smaller, stored
+from esl_jax.core.depth.stencil import MISSING, Layout, centre, larger, neighbours, present, smaller, stored
 
 _ROW_STEP = 12  # between the rows in which late pixels are counted
 _RARE = 0.015  # of the pixels. A map of last events has about 0.1
@@ -20,15 +20,18 @@ def find_guide(lines: Lines, layout: Layout) -> tuple[Array, Array]:
     takes some thin, near surfaces for late pixels.
     """
 
-    def opened() -> tuple[Array, Array]:
+    def opened() -> Array:
         return open_late_clumps(lines.later, lines.gain_us, lines.tolerance_us, layout.stride)
 
-    length = len(jax.eval_shape(opened)[0])
-    return jax.lax.cond(
-        _has_late_pixels(lines, layout),
-        opened,
-        lambda: (_median(lines, layout.stride, length), centre(lines.later, length)),
+    length, has_late = len(jax.eval_shape(opened)), _has_late_pixels(lines, layout)
+    guide = jax.lax.cond(has_late, opened, lambda: _median(lines, layout.stride, length))
+    own, gain_us, jitter_us = (
+        centre(line, length) for line in (lines.later, lines.gain_us, lines.tolerance_us)
     )
+    # A median lies within `_SAME_SURFACE` of every pixel, so with that limit none is late.
+    shortest_us = smaller(larger(2 * jitter_us, SHORTEST_DELAY_US), 4 * jitter_us)
+    late = (own - guide) * gain_us > jnp.where(has_late, shortest_us, 2 * _SAME_SURFACE * jitter_us)
+    return guide, stored(jnp.where(late, MISSING, own))
 
 
 def _has_late_pixels(lines: Lines, layout: Layout) -> Array:

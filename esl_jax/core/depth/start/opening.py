@@ -29,8 +29,8 @@ SHORTEST_DELAY_US = 135.0
 _OPENING_BIAS = 0.8  # an opening of Gaussian noise lies this many standard deviations early
 
 
-def open_late_clumps(measured: Array, gain_us: Array, jitter_us: Array, stride: int) -> tuple[Array, Array]:
-    """The guide, and the measurements without the late ones. All are lines (see `stencil`).
+def open_late_clumps(measured: Array, gain_us: Array, jitter_us: Array, stride: int) -> Array:
+    """The measurements with late clumps set back. All are lines (see `stencil`).
 
     Args:
         measured: point-wise inverse depth in 1/m, signed so that later is larger; MISSING for none.
@@ -56,9 +56,7 @@ def open_late_clumps(measured: Array, gain_us: Array, jitter_us: Array, stride: 
     nearby = reduce(
         smaller, [jnp.where(at(offset) > floor, at(offset), own) for offset in _offsets(3, 3, stride)]
     )
-    start = stored(larger(reduce(larger, openings), nearby) + _OPENING_BIAS * jitter_us / gain_us)
-    on_time = (own - start) * gain_us < jnp.clip(SHORTEST_DELAY_US, 2 * jitter_us, 4 * jitter_us)
-    return start, stored(jnp.where(on_time, own, MISSING))
+    return stored(larger(reduce(larger, openings), nearby) + _OPENING_BIAS * jitter_us / gain_us)
 
 
 def has_company(measured: Array, gain_us: Array, stride: int) -> Array:
