@@ -78,13 +78,13 @@ def _still_life(stage: Stage) -> list[Shape]:
 
 
 def _statue(stage: Stage) -> list[Shape]:
-    """A carved, knobbly figure before a wall: relief at every scale from a few pixels up."""
+    """A knobbly stone before a wall: relief at every scale from a few pixels up."""
     rings, around = 220, 280
     down, turn = np.meshgrid(np.linspace(0, np.pi, rings), np.linspace(0, 2 * np.pi, around), indexing="ij")
     outward = np.stack([np.sin(down) * np.sin(turn), -np.cos(down), np.sin(down) * np.cos(turn)], -1)
     outward, rng = outward.reshape(-1, 3), np.random.default_rng(7)
     radius = np.ones(len(outward))
-    for waves, height in ((4, 0.05), (11, 0.012), (45, 0.005)):
+    for waves, height in ((4, 0.08), (14, 0.025), (45, 0.008)):
         radius += (
             height
             * np.sin(outward @ rng.normal(0, waves * 0.6, (3, 12)) + rng.uniform(0, 7, 12)).sum(1)

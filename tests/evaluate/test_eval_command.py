@@ -88,7 +88,7 @@ def test_a_simulation_is_scored_against_each_scans_own_depth(esl, folder, tmp_pa
 
 def test_a_recording_is_scored(esl, folder, tmp_path):
     rig = ("--calib", folder / "calib.yaml")
-    esl("simulate", *rig, "--out", tmp_path / "a.raw")
+    esl("simulate", *rig, "--out", tmp_path / "a.raw", "--sensor", "simple")
     result = esl(
         "eval", tmp_path / "a.raw", *rig, "--truth", folder / "truth.npy", "--method", "lookup", "--json"
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import cv2
 import numpy as np
 import pytest
 from sample_rigs import full_rig, small_rig
@@ -111,14 +110,13 @@ def test_black_fires_as_white_does_but_later():
 
 
 def test_a_glossy_floor_mirrors_the_laser_beside_the_wall():
-    # A level floor mirrors an upright line onto itself, so this projector is rolled.
-    rig = small_rig(R=cv2.Rodrigues(np.array([0, 0, 0.5]))[0] @ small_rig().R)
-    floors = (Plane(centre=(0, 0.2, 1), rotation=(np.pi / 2, 0, 0), gloss=gloss) for gloss in (0, 0.05))
-    matt, glossy = (next(simulate_scans(rig, [Plane(centre=(0, 0, 1)), f], sensor=QUIET)) for f in floors)
+    sensor = dataclasses.replace(QUIET, jitter_us=0, threshold_noise=0, row_us=0, event_us=0)
+    floors = (Plane(centre=(0, 0.2, 1), rotation=(np.pi / 2, 0, 0), gloss=gloss) for gloss in (0, 0.1))
+    matt, glossy = (small_scan([Plane(centre=(0, 0, 1)), floor], sensor) for floor in floors)
     np.testing.assert_array_equal(matt.depth, glossy.depth)
-    assert len(glossy.chunk.events) > len(matt.chunk.events) + 100
-    misled_m = glossy.depth[np.abs(glossy.time_map("last") - matt.time_map("last")) * 13000 > 400]
-    assert len(misled_m) > 30 and ((misled_m > 0.6) & (misled_m < 0.999)).mean() > 0.9
+    early_us = matt.start_us - glossy.start_us + (matt.time_map() - glossy.time_map()) * 13000
+    misled_m = glossy.depth[early_us > 5]
+    assert len(misled_m) > 30 and ((misled_m > 0.9) & (misled_m < 0.9999)).mean() > 0.9
 
 
 def test_the_lens_blurs_light_across_a_depth_edge():

@@ -1,6 +1,6 @@
 """The objective's fitted constants. `examples/fitting/fit_constants.py` fits them, and prints their values.
 
-The optimum is flat, and runs differ by up to a factor of two in some values; these come from two runs.
+The optimum is flat, and runs differ by up to a factor of two in some values. These lie among them.
 Residuals and second differences count in standard deviations of one pixel. Detail is an energy in their
 square.
 """
@@ -21,7 +21,7 @@ class Bending(NamedTuple):
 
 class Constants(NamedTuple):
     fine: Bending = Bending(8.04, 5.6, 14.6, 3.26, 0.113, 0.16)
-    wide: Bending = Bending(0.94, 0.97, 53.3, 0.063, 0.0793, 0.109)
+    wide: Bending = Bending(0.94, 0.8, 53.3, 0.063, 0.0793, 0.109)
     outlier_from: float = 3.45  # a distance from the start at which a measurement begins to lose its weight
     own_noise: float = 0.443  # how far a pixel's noise follows that of its surroundings, and not the scan's
     wide_detail: float = 2.35  # the weight of the detail up to 10 pixels away, beside that up to 4
@@ -41,12 +41,12 @@ FITTED = Constants()
 class Spread(NamedTuple):
     """The terms of a pixel's variance after refinement."""
 
-    patch: float = 0.0296  # the weight of the patches' measured noise
-    bend: float = 11.4  # of the start's squared bend, which smoothing flattens
-    largest_bend: float = 0.00667  # a larger one is an edge, which no fit crosses
-    rim: float = 2.95  # of the fourth power of the share of a patch that lies off its surface, or is empty
-    detail: float = 0.0132  # the noise that comes back with the detail
-    detail_half_at: float = 0.147
+    patch: float = 0.0134  # the weight of the patches' measured noise
+    bend: float = 33.8  # of the start's squared bend, which smoothing flattens
+    largest_bend: float = 0.00209  # a larger square adds no more
+    rim: float = 8.35  # of the squared share that a patch lacks, at an edge
+    detail: float = 0.0135  # the noise that comes back with the detail
+    detail_half_at: float = 0.22
 
 
 FITTED_SPREAD = Spread()

@@ -11,6 +11,7 @@ from esl_jax.core.depth.start.patches import Start
 from esl_jax.core.depth.stencil import Layout, larger, neighbours, present, smaller
 
 _GAIN_AT_MINIMUM = 0.83  # as the script that fits the constants reports it
+_WHOLE = 0.75  # of its events make a whole patch, since some pixels drop out or are late
 _USUAL_PATCH_NOISE = 1.3  # of the jitter over the window; it settles scans with next to nothing in them
 
 
@@ -40,7 +41,7 @@ def inverse_depth_sigma(
     events = larger(layout.inside(start.events), 1.0)
     variance = (
         spread.patch * (window * patch) ** 2 / events
-        + spread.rim * (1 - events * (1 / window**2)) ** 4
+        + spread.rim * larger(_WHOLE - events * (1 / window**2), 0.0) ** 2
         + spread.bend * smaller((bend * precision) ** 2, spread.largest_bend)
         + spread.detail * detail**2 / (detail**2 + spread.detail_half_at**2)
     )
