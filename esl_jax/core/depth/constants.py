@@ -41,12 +41,13 @@ FITTED = Constants()
 class Spread(NamedTuple):
     """The terms of a pixel's variance after refinement."""
 
-    patch: float = 0.0134  # the weight of the patches' measured noise
-    bend: float = 33.8  # of the start's squared bend, which smoothing flattens
-    largest_bend: float = 0.00209  # a larger square adds no more
-    rim: float = 8.35  # of the squared share that a patch lacks, at an edge
-    detail: float = 0.0135  # the noise that comes back with the detail
-    detail_half_at: float = 0.22
+    patch: float = 0.0231  # the weight of the patches' measured noise
+    bend: float = 17.2  # of the start's squared bend, which smoothing flattens
+    largest_bend: float = 0.00389  # a larger square adds no more
+    rim: float = 0.0387  # of the squared number of edges that its second differences meet, from 0 to 4
+    edge: float = 2.85  # a second difference that counts as a whole edge
+    detail: float = 0.0129  # the noise that comes back with the detail
+    detail_half_at: float = 0.207
 
 
 FITTED_SPREAD = Spread()

@@ -48,7 +48,8 @@ def find_detail(lines: Lines, start: Array, layout: Layout, constants: Constants
     near = box(box(energy, stride, 1), stride, 3)
     wide = box(near, stride, 6)
 
-    shares = row_shares(layout.to_rows(residual).sum(1), layout.to_rows(inlier).sum(1))
+    rows = slice(layout.spare_rows, -layout.spare_rows)  # cut after the sums, which saves two copies
+    shares = row_shares(*(line.reshape(-1, stride).sum(1)[rows] for line in (residual, inlier)))
 
     length = len(wide)
     start, noise, precision = (centre(line, length) for line in (start, noise, precision))

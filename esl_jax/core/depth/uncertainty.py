@@ -8,10 +8,9 @@ from esl_jax.core.depth.constants import FITTED_SPREAD, Spread
 from esl_jax.core.depth.measurement import Lines
 from esl_jax.core.depth.objective import Objective
 from esl_jax.core.depth.start.patches import Start
-from esl_jax.core.depth.stencil import Layout, larger, neighbours, present, smaller
+from esl_jax.core.depth.stencil import MISSING, Layout, neighbours, smaller
 
 _GAIN_AT_MINIMUM = 0.83  # as the script that fits the constants reports it
-_WHOLE = 0.75  # of its events make a whole patch, since some pixels drop out or are late
 _USUAL_PATCH_NOISE = 1.3  # of the jitter over the window; it settles scans with next to nothing in them
 
 
@@ -33,15 +32,17 @@ def inverse_depth_sigma(
     guess = jnp.asarray(_USUAL_PATCH_NOISE / window)
     patch = noise.patch_noise(layout.to_rows(start.patches), scan_precision, window, guess)
     precision, detail = map(layout.inside, objective.lines())
-    bend = jnp.zeros_like(precision)
-    for step in (window // 2, window // 2 * layout.stride):
+    bend, rim = jnp.zeros_like(precision), jnp.zeros_like(precision)
+    for step in (1, layout.stride):
         at = neighbours(start.line, len(precision), step)
-        whole = present(at(-1) + at(0) + at(1))
-        bend += jnp.where(whole, at(-1) + at(1) - 2 * at(0), 0.0)
-    events = larger(layout.inside(start.events), 1.0)
+        near, wide = (at(-k) + at(k) - 2 * at(0) for k in (1, window // 2))
+        bend += jnp.where(jnp.abs(wide) < -MISSING / 2, wide, 0.0)
+        # An edge or an outline lies within the patch. A lone pixel without depth counts too, for less.
+        rim += smaller((wide * precision) ** 2 * (1 / spread.edge**2), 1.0)
+        rim += smaller((near * precision) ** 2 * (1 / spread.edge**2), 1.0)
     variance = (
-        spread.patch * (window * patch) ** 2 / events
-        + spread.rim * larger(_WHOLE - events * (1 / window**2), 0.0) ** 2
+        spread.patch * patch**2
+        + spread.rim * rim**2
         + spread.bend * smaller((bend * precision) ** 2, spread.largest_bend)
         + spread.detail * detail**2 / (detail**2 + spread.detail_half_at**2)
     )

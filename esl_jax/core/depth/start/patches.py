@@ -19,7 +19,6 @@ class Start(NamedTuple):
 
     line: Array  # inverse depth in 1/m or MISSING, with all of the layout's spare rows
     patches: Array  # each patch's own fit, like `Lines.later`
-    events: Array  # how many it rests on
 
 
 def patch_start(lines: Lines, layout: Layout, window: int) -> Start:
@@ -29,4 +28,4 @@ def patch_start(lines: Lines, layout: Layout, window: int) -> Start:
     enough = present(centre(guide, len(fit.best))) & (fit.weight > min(window - 0.5, _LEAST_EVENTS))
     patches = stored(jnp.where(enough, fit.best, MISSING))
     blended = lines.signed(blend_patches(patches, precision, stride, window))
-    return Start(layout.padded(stored(blended), MISSING), patches, fit.weight)
+    return Start(layout.padded(stored(blended), MISSING), patches)
