@@ -10,17 +10,20 @@ from typing import Any
 
 import click
 
-_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "loop", "board", "export")
+_BENCHMARKS = ("solver", "accuracy", "recordings", "live", "loop", "board", "export", "ros")
 
 
 @click.command("bench")
 @click.argument("names", nargs=-1, type=click.Choice(_BENCHMARKS))
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
-@click.option("--seconds", type=click.FloatRange(1), default=10, show_default=True, help="Of each live run.")
+@click.option(
+    "--seconds", type=click.FloatRange(1), default=10, show_default=True, help="The length of each live run."
+)
 @click.option("--quick", is_flag=True, help="A small run that only shows that the benchmarks work.")
 def command(names: tuple[str, ...], as_json: bool, seconds: float, quick: bool) -> None:
-    """Time each stage and method beside a table lookup, or run the benchmarks named.
+    """Measure speed, memory and accuracy on this machine.
 
+    Without a name it runs `solver`, which times each method beside a table lookup.
     All input is simulated. Compare times only within one run.
     """
     import jax

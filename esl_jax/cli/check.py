@@ -26,17 +26,29 @@ _DISTANCES_M = (0.05, 20.0)
 @click.argument("path", metavar="[RECORDING]", required=False, type=_PATH)
 @rig_options
 @click.option(
-    "--distance", type=float, metavar="M", help="The true, shortest way from the camera's lens to the wall."
+    "--distance",
+    type=float,
+    metavar="M",
+    help="The shortest distance from the camera's lens to the wall, in metres, as you measured it.",
 )
 @click.option(
-    "--out", type=_PATH, metavar="FILE.png", help="The picture. [default: RECORDING_check.png, here]"
+    "--out",
+    type=_PATH,
+    metavar="FILE.png",
+    help="The picture to write. [default: RECORDING_check.png in the current folder]",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the file of --out if it exists.")
 @click.option(
-    "--region", type=int, nargs=4, metavar="X Y WIDTH HEIGHT", help="The wall. [default: the largest plane]"
+    "--region",
+    type=int,
+    nargs=4,
+    metavar="X Y WIDTH HEIGHT",
+    help="The wall's pixels. [default: the largest plane]",
 )
 @click.option("--live", is_flag=True, help="Project white and capture the wall. --source implies it.")
-@click.option("--display", type=int, help="The projector's, from `esl doctor`. [default: the last]")
+@click.option(
+    "--display", type=int, help="The projector's screen, as `esl doctor` numbers it. [default: the last]"
+)
 @source_options
 @solver_options
 @timing_options

@@ -12,8 +12,14 @@ from esl_jax.evaluate.paper import PAPER_SCENES
 @click.argument(
     "scenes", nargs=-1, type=click.Choice(PAPER_SCENES, case_sensitive=False), metavar="[SCENE]..."
 )
-@click.option("--out", type=click.Path(path_type=Path), required=True, metavar="DIR", help="The folder.")
-@click.option("--no-raw", is_flag=True, help="Only the time maps, which are all that the table needs.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="DIR",
+    help="The folder to download into.",
+)
+@click.option("--no-raw", is_flag=True, help="Fetch only the time maps, which are all that `esl eval` needs.")
 @click.option("--url", metavar="URL", help="A mirror, with calib.yaml beside the scenes' folders.")
 def command(scenes: tuple[str, ...], out: Path, no_raw: bool, url: str | None) -> None:
     """Download the ESL authors' static scenes: all, or those named. Run it again to resume."""

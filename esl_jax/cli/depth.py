@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def command(path: Path, results: dict[str, Any], solving: Solving, reader: dict[str, Any]) -> None:
     """Turn a recording or time maps into depth.
 
-    INPUT is an event file, a time map (.npy), a folder of time maps, the folder above a scans_np, or a
+    INPUT is an event file, a time map (.npy), a folder of time maps, a scene of the ESL data set, or a
     stream that `esl scan` saved. DIR gets depth_00000.npy and so on, in metres, the camera's intrinsics,
     and a picture and a point cloud of the first scan.
     """

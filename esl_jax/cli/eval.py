@@ -21,7 +21,10 @@ from esl_jax.core.options import METHODS, Options
     help="Exact depth in metres (.npy). [default: the mean of 60 MC3D scans]",
 )
 @click.option(
-    "--out", type=click.Path(path_type=Path), metavar="DIR", help="For the table and error pictures."
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="A folder for the table and pictures of the errors.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace earlier results of the same names.")
 @click.option(
@@ -29,18 +32,26 @@ from esl_jax.core.options import METHODS, Options
     "methods",
     type=click.Choice([*METHODS, "lookup"]),
     multiple=True,
-    help="Repeat for several. [default: all but pointwise]",
+    help="A method to score. Repeat it for several. [default: all but pointwise]",
 )
-@click.option("--window", default=Options.window, show_default=True, help="The patch's side in pixels.")
+@click.option(
+    "--window", default=Options.window, show_default=True, help="The side of the smoothing patch in pixels."
+)
 @click.option(
     "--depth-range",
     type=(float, float),
     default=Options.depth_range,
     show_default=True,
     metavar="NEAR FAR",
-    help="In metres.",
+    help="Keep only depths in this range, in metres.",
 )
-@click.option("--samples", type=click.IntRange(1), default=3, show_default=True, help="Scans scored a scene.")
+@click.option(
+    "--samples",
+    type=click.IntRange(1),
+    default=3,
+    show_default=True,
+    help="How many scans of each scene to score.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, in metres, in place of the table.")
 @rig_options
 @misfit_option

@@ -1,9 +1,8 @@
 """`esl info`: what a file holds."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -11,26 +10,28 @@ from esl_jax.cli.flags.recording import recording_options
 from esl_jax.cli.flags.sizes import SIZE
 from esl_jax.rigs.terms import METRES_PER_UNIT
 
-if TYPE_CHECKING:
-    from esl_jax.formats.results.stream import TimedScan
-
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @recording_options
 @click.option("--projector", type=SIZE, help="The projector's size, if a rig file lacks it.")
-@click.option("--unit", type=click.Choice(list(METRES_PER_UNIT)), help="Of a rig's T. [default: the file's]")
+@click.option(
+    "--unit",
+    type=click.Choice(list(METRES_PER_UNIT)),
+    help="The unit of a rig's translation T. [default: the file's]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
     file: Path, reader: dict[str, Any], projector: tuple[int, int] | None, unit: str | None, as_json: bool
 ) -> None:
     """Describe an event file, a rig or lens file, a scan stream or a solver."""
+    from esl_jax.batch.stream_summary import summarise_scans
     from esl_jax.export.summary import summarise_solver
     from esl_jax.formats.results.stream import is_scan_stream, read_scans
     from esl_jax.rigs.summary import summarise_calibration
 
     summary = (
-        _scans(read_scans(file))
+        summarise_scans(read_scans(file))
         if is_scan_stream(file)
         else summarise_solver(file)
         or summarise_calibration(file, unit, reader.get("size"), projector)
@@ -53,32 +54,3 @@ def _events(file: Path, reader: dict[str, Any]) -> dict[str, Any]:
     recording = open_events(file, **reader)
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {remaining}", delay=1, leave=False, disable=None) as bar:
         return summarise(recording, lambda: bar.update(recording.progress - bar.n))
-
-
-def _scans(scans: Iterable["TimedScan"]) -> dict[str, Any]:
-    import numpy as np
-
-    from esl_jax.formats.results.stream import FORMAT
-    from esl_jax.rigs.summary import summarise_lens, summarise_rig
-
-    first, numbers, points, depths = None, [], [], []
-    for last in scans:
-        first = first or last
-        numbers.append(last.number)
-        points.append(int(last.valid.sum()))
-        depths += [np.median(last.depth[last.valid])] if points[-1] else []
-    if first is None:
-        return {"format": FORMAT, "scans": 0}
-    setup = first.setup or {}
-    return {
-        "format": FORMAT,
-        "scans": len(numbers),
-        "missing_scans": int((np.diff(numbers) - 1).clip(0).sum()),
-        "first_t_us": first.t_us,
-        "last_t_us": last.t_us,
-        "duration_s": (last.t_us - first.t_us) / 1e6,
-        "median_points": int(np.median(points)),
-        "median_depth_m": round(float(np.median(depths)), 4) if depths else None,
-        **setup.get("options", {}),
-        **(summarise_rig(setup["rig"]) if "rig" in setup else summarise_lens(first.intrinsics, "camera")),
-    }

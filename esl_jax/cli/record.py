@@ -14,8 +14,10 @@ from esl_jax.errors import EslError
 
 @click.command()
 @source_options
-@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="FILE.raw")
-@click.option("--seconds", type=float, help="Stop after this long. [default: at Ctrl-C]")
+@click.option(
+    "--out", required=True, type=click.Path(path_type=Path), metavar="FILE.raw", help="The file to write."
+)
+@click.option("--seconds", type=float, help="Stop after this many seconds. [default: at Ctrl-C]")
 @projector_options("white|IMAGE")
 @recording_options
 @click.option("--overwrite", is_flag=True, help="Replace the file.")

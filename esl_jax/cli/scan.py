@@ -1,7 +1,7 @@
 """`esl scan`."""
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -12,18 +12,22 @@ from esl_jax.cli.flags.solving import Solving, solving_options
 from esl_jax.cli.flags.source import source_files, source_options
 from esl_jax.errors import EslError
 
-if TYPE_CHECKING:
-    from esl_jax.device.live.loop import Scanner
-    from esl_jax.device.live.session import Watcher
-
 
 @click.command()
 @source_options
 @live_output_options
 @click.option(
-    "--view", is_flag=False, flag_value="8080", metavar="[[HOST:]PORT]", help="Serve a page. [127.0.0.1:8080]"
+    "--view",
+    is_flag=False,
+    flag_value="8080",
+    metavar="[[HOST:]PORT]",
+    help="Show the scans in a browser. [default address: 127.0.0.1:8080]",
 )
-@click.option("--reflectance", is_flag=True, help="Measure each pixel's grey too. Scans then come later.")
+@click.option(
+    "--reflectance",
+    is_flag=True,
+    help="Measure each pixel's grey level too. It delays scans by 2 ms or more.",
+)
 @projector_options("white|depth|IMAGE")
 @click.option(
     "--rotate",
@@ -47,6 +51,7 @@ def command(
     """
     from esl_jax.device.live.loop import Scanner
     from esl_jax.device.live.session import Plan, run
+    from esl_jax.device.live.watchers import projecting, viewing
 
     plan = Plan(
         **outputs, inputs=[*source_files(source), solving.calib.path, solving.solver, projector["project"]]
@@ -57,43 +62,7 @@ def command(
         scanner = Scanner(*solving.for_source(stack, source | reader), with_reflectance=reflectance)
         watchers = []
         if projector["project"] is not None:
-            watchers.append(_projecting(stack, scanner, solving.options.get("depth_range"), **projector))
+            watchers.append(projecting(stack, scanner, solving.options.get("depth_range"), **projector))
         if view is not None:
-            watchers.append(_viewing(stack, scanner, view))
+            watchers.append(viewing(stack, scanner, view))
         run(scanner, plan, watchers)
-
-
-def _projecting(
-    stack: contextlib.ExitStack,
-    scanner: "Scanner",
-    limits: tuple[float, float] | None,
-    project: str,
-    display: int | None,
-    rotate: str | None,
-) -> "Watcher":
-    from esl_jax.device.outputs.display import Display, still_picture
-
-    picture = still_picture("white" if project == "depth" else project)
-    screen = stack.enter_context(Display(display))
-    screen.show(picture)
-    if project != "depth":
-        return lambda _: screen.poll()
-    from esl_jax.device.outputs.depth_mapping import DepthProjection
-    from esl_jax.rigs.document import rig_from_document
-
-    rig = rig_from_document((scanner.setup or {})["rig"])
-    return DepthProjection(screen, rig, None if rotate is None else int(rotate) // 90, limits)
-
-
-def _viewing(stack: contextlib.ExitStack, scanner: "Scanner", address: str) -> "Watcher":
-    from esl_jax.device.live.statistics import describe
-    from esl_jax.device.outputs.viewer.page import Viewer
-
-    viewer = stack.enter_context(Viewer(address, scanner.source.name))
-    click.echo(f"Open {viewer.url}", err=True)
-
-    def watch(scan: Any) -> bool:
-        viewer.update(scan, lambda: describe(scanner.stats))
-        return True
-
-    return watch

@@ -10,7 +10,9 @@ from esl_jax.errors import EslError
 
 
 @click.command()
-@click.option("--out", type=click.Path(path_type=Path), required=True, metavar="FILE", help="The RAW file.")
+@click.option(
+    "--out", type=click.Path(path_type=Path), required=True, metavar="FILE", help="The RAW file to write."
+)
 @click.option(
     "--truth",
     type=click.Path(path_type=Path),
@@ -28,14 +30,22 @@ from esl_jax.errors import EslError
     "--sensor",
     "preset",
     type=click.Choice(["gen3", "evk4", "simple"]),
-    help="The pixels of a Gen3 or an EVK4, or plain noise and a spot without width. [default: gen3]",
+    help="A physical model of a Gen3 or an EVK4, or exact times plus noise (simple). [default: gen3]",
 )
-@click.option("--distance", type=float, help="To the scene, in metres. [default: the scene's]")
-@click.option("--scans", type=click.IntRange(1), default=8, show_default=True)
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the noise.")
-@click.option("--ideal", is_flag=True, help="A sensor with no noise and no latency.")
-@click.option("--triggers", type=click.IntRange(0, 1000), default=0, help="Pulses a scan. [default: none]")
-@click.option("--encoding", type=click.Choice(["evt2", "evt21", "evt3"]), default="evt2", show_default=True)
+@click.option("--distance", type=float, help="The scene's distance in metres. [default: the scene's]")
+@click.option("--scans", type=click.IntRange(1), default=8, show_default=True, help="How many to record.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="The seed of the noise.")
+@click.option("--ideal", is_flag=True, help="Use a sensor with no noise and no latency.")
+@click.option(
+    "--triggers", type=click.IntRange(0, 1000), default=0, help="Trigger pulses in each scan. [default: none]"
+)
+@click.option(
+    "--encoding",
+    type=click.Choice(["evt2", "evt21", "evt3"]),
+    default="evt2",
+    show_default=True,
+    help="The encoding of the RAW file.",
+)
 @rig_options
 @click.option("--camera", type=SIZE, help="The sensor's size, if the rig file lacks it.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier recording and its truth.")

@@ -7,7 +7,13 @@ import click
 
 @click.command()
 @click.argument("stream")
-@click.option("--listen", default="127.0.0.1:8080", show_default=True, metavar="[HOST:]PORT")
+@click.option(
+    "--listen",
+    default="127.0.0.1:8080",
+    show_default=True,
+    metavar="[HOST:]PORT",
+    help="The address of the page.",
+)
 def command(stream: str, listen: str) -> None:
     """Show a scan stream's point cloud, depth and statistics in a browser.
 

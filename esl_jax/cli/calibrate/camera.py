@@ -8,6 +8,7 @@ import click
 from esl_jax.cli.flags.board import (
     BOARD_HELP,
     LENGTH,
+    Capturing,
     board_listener,
     live_options,
     show_report,
@@ -36,7 +37,11 @@ _PRINTED_SQUARE_M = 0.024  # of the targets that come with the project
 )
 @click.option("--overwrite", is_flag=True, help="Replace the lens file if it exists.")
 @live_options
-@click.option("--printed", is_flag=True, help="Light a printed board with the projector; nothing blinks.")
+@click.option(
+    "--printed",
+    is_flag=True,
+    help="Use a printed board in the projector's light, in place of a blinking one.",
+)
 @recording_options
 def command(
     path: Path,
@@ -45,19 +50,15 @@ def command(
     square: float | None,
     model: str | None,
     overwrite: bool,
-    live: bool,
-    poses: int,
-    display: int | None,
-    brightness: float,
+    capture: Capturing,
     printed: bool,
-    source: dict[str, Any],
     reader: dict[str, Any],
 ) -> None:
     """Find the camera's lens, or import it.
 
     INPUT is a recording in which a board rests in several poses, a folder of images, recordings or
     Gray-code captures, or another program's calibration file. With --live it is the folder that gets
-    the frames, and a board FLASHES on the screen five times a second. With --source sim it is printed.
+    the frames, and a board FLASHES on the screen five times a second. --source sim uses a printed board.
     """
     from esl_jax.calib.board.checkerboard import Board
     from esl_jax.calib.board.live_capture import LiveCapture
@@ -69,12 +70,12 @@ def command(
 
     refuse_existing(out, overwrite)
     target = Board(*board) if square is None else Board(*board, square)
-    if wants_live(live):
+    if wants_live(capture.live):
         if path.is_file():
             raise EslError(f"{path} is a file. With --live, give a folder for the frames.")
-        blink = not (printed or is_rehearsal(source))  # the simulator has a laser, but no monitor
-        with board_listener(source, display, Board(*board, square or _PRINTED_SQUARE_M)) as listener:
-            LiveCapture(listener, path, target, brightness).camera_poses(poses, blink)
+        blink = not (printed or is_rehearsal(capture.source))  # the simulator has a laser, but no monitor
+        with board_listener(capture, Board(*board, square or _PRINTED_SQUARE_M)) as listener:
+            LiveCapture(listener, path, target, capture.brightness).camera_poses(capture.poses, blink)
     if path.suffix.lower() in _LENS_SUFFIXES and not path.is_dir():
         lens = load_lens(path, size=reader.get("size"))
         if model and FITTED_MODELS[model] != (lens.model, len(lens.distortion)):

@@ -9,6 +9,7 @@ import click
 from esl_jax.cli.flags.board import (
     BOARD_HELP,
     LENGTH,
+    Capturing,
     board_listener,
     live_options,
     show_report,
@@ -24,13 +25,19 @@ from esl_jax.errors import EslError
 @click.option("--out", type=click.Path(path_type=Path), required=True, help="The rig file to write.")
 @click.option("--board", type=SIZE, help=BOARD_HELP)
 @click.option("--square", type=LENGTH, help="The side of a square, such as 24mm. It sets the scale of depth.")
-@click.option("--projector", type=SIZE, help="The projector's pixels. [live: the screen's]")
-@click.option("--step", type=click.IntRange(1), help="Projector pixels a code. [default: 1; simulator: 32]")
+@click.option(
+    "--projector", type=SIZE, help="The projector's size in pixels. [default with --live: the screen's]"
+)
+@click.option(
+    "--step",
+    type=click.IntRange(1),
+    help="The finest stripe's width, in projector pixels. [default: 1; simulator: 32]",
+)
 @click.option(
     "--lens",
     "lens_file",
     type=click.Path(path_type=Path),
-    help="Keep the camera of this file. [default: fit it]",
+    help="Take the camera's lens from this file. [default: fit it]",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the rig file if it exists.")
 @live_options
@@ -39,7 +46,7 @@ from esl_jax.errors import EslError
     type=click.FloatRange(0, 5),
     default=0.2,
     show_default=True,
-    help="Seconds that the projector may lag.",
+    help="Seconds to wait for the projector to show each pattern.",
 )
 @recording_options
 def command(
@@ -51,18 +58,15 @@ def command(
     step: int | None,
     lens_file: Path | None,
     overwrite: bool,
-    live: bool,
-    poses: int,
-    display: int | None,
-    brightness: float,
+    capture: Capturing,
     settle: float,
-    source: dict[str, Any],
     reader: dict[str, Any],
 ) -> None:
     """Find both lenses and the pose, and write a rig.
 
-    DIR holds capture_*/graycode_*, a folder a pose and an image or recording a pattern. Captures made
-    with --live store the board, the square, the projector and the step, so those flags can be left out.
+    DIR holds a folder capture_N for each pose of the board, with an image or a recording graycode_N for
+    each pattern. Captures made with --live store the board, the square, the projector and the step,
+    so those flags can be left out.
     """
     from esl_jax.calib.board.captures import (
         CaptureSettings,
@@ -81,11 +85,11 @@ def command(
     refuse_existing(out, overwrite)
     lens = load_lens(lens_file, size=reader.get("size")) if lens_file else None
     settings = CaptureSettings(projector, step, board, square)
-    if wants_live(live):
+    if wants_live(capture.live):
         settings = agreed_settings(capture_folders(folder) if folder.exists() else [], settings)
-        if is_rehearsal(source):
+        if is_rehearsal(capture.source):
             settings = dataclasses.replace(settings, step=settings.step or STEP)
-        with board_listener(source, display, board_of(settings, folder), settle) as listener:
+        with board_listener(capture, board_of(settings, folder), settle) as listener:
             camera, screen = listener.source, listener.screen
             assert screen is not None
             if lens:
@@ -97,7 +101,7 @@ def command(
                     f"The screen is {screen.size[0]}x{screen.size[1]}, but the patterns are for {code}. "
                     "Choose the projector with --display, or set its resolution and rotation in the system."
                 )
-            LiveCapture(listener, folder, target, brightness).gray_code_poses(poses, code)
+            LiveCapture(listener, folder, target, capture.brightness).gray_code_poses(capture.poses, code)
     rig, report = calibrate_rig(find_captures(folder, settings), lens, **reader)
     save_rig(rig, out, overwrite)
     show_report(report, out)

@@ -14,9 +14,19 @@ _SETTLE_S = 0.5  # a sensor fires all over when it starts
 
 @click.command()
 @source_options
-@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="FILE")
 @click.option(
-    "--seconds", type=click.FloatRange(1, 600), default=2.0, show_default=True, help="How long to count."
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The list of pixels to write.",
+)
+@click.option(
+    "--seconds",
+    type=click.FloatRange(1, 600),
+    default=2.0,
+    show_default=True,
+    help="How long to count events.",
 )
 @recording_options
 @click.option("--overwrite", is_flag=True, help="Replace the file.")

@@ -8,9 +8,15 @@ from esl_jax.cli.flags.sizes import SIZE
 
 
 @click.command("patterns")
-@click.option("--projector", type=SIZE, required=True, help="The projector's pixels.")
+@click.option("--projector", type=SIZE, required=True, help="The projector's size in pixels.")
 @click.option("--out", type=click.Path(path_type=Path), required=True, help="The folder to write to.")
-@click.option("--step", type=click.IntRange(1), default=1, show_default=True, help="Projector pixels a code.")
+@click.option(
+    "--step",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    help="The finest stripe's width, in projector pixels.",
+)
 @click.option("--overwrite", is_flag=True, help="Replace patterns that exist.")
 def command(projector: tuple[int, int], out: Path, step: int, overwrite: bool) -> None:
     """Write the Gray codes, to show and capture with other software."""

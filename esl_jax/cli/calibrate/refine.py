@@ -14,10 +14,15 @@ from esl_jax.cli.flags.wall import WallFlags, wall_options
 @click.command("refine")
 @wall_options(poses=4)
 @click.option(
-    "--baseline", type=LENGTH, help="Fixes the scale, as in 120mm. [default: the boards' scale, or the rig's]"
+    "--baseline",
+    type=LENGTH,
+    help="The distance between the lenses, such as 120mm. [default: from the board, or the rig's]",
 )
 @click.option(
-    "--hold", type=click.Choice(["pose", "lens", "timing"]), multiple=True, help="Keep this; repeat for two."
+    "--hold",
+    type=click.Choice(["pose", "lens", "timing"]),
+    multiple=True,
+    help="Leave this part of the rig unchanged. Repeat it for two.",
 )
 @timing_options
 def command(

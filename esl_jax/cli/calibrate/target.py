@@ -18,6 +18,7 @@ from esl_jax.errors import EslError
     type=click.Choice(["a4", "letter", "a3", "a2", "a1"], case_sensitive=False),
     default="a4",
     show_default=True,
+    help="The size of the sheet.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def command(out: Path, board: tuple[int, int], square: float, paper: str, overwrite: bool) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from esl_jax.calib.listener import Listener
     from esl_jax.calib.report import Report
 
-BOARD_HELP = "Inner corners, where four squares meet, such as 9x6."
+BOARD_HELP = "The board's inner corners, where four squares meet, such as 9x6."
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254}
 _LIVE_ONLY = (
     "driver",
@@ -54,8 +55,19 @@ class _Length(click.ParamType):
 LENGTH = _Length()
 
 
+@dataclass(frozen=True)
+class Capturing:
+    """Whether and how poses of the board are captured."""
+
+    live: bool
+    poses: int
+    display: int | None
+    brightness: float
+    source: dict[str, Any]  # keywords for `open_source`
+
+
 def live_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags. The command gets `live`, `poses`, `display`, `brightness` and `source`."""
+    """Add the flags. The command gets `capture`, a `Capturing`."""
     flags = (
         click.option(
             "--live", is_flag=True, help="Capture poses into the folder first. --source implies it."
@@ -65,23 +77,31 @@ def live_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.IntRange(1),
             default=10,
             show_default=True,
-            help="To capture; Esc ends sooner.",
+            help="How many to capture. Esc ends the capture sooner.",
         ),
         click.option(
-            "--display", type=int, help="Which screen; `esl doctor` lists them. [default: the last]"
+            "--display",
+            type=int,
+            help="The screen for the patterns, as `esl doctor` numbers it. [default: the last]",
         ),
         click.option(
             "--brightness",
             type=click.FloatRange(0.01, 1),
             default=1.0,
             show_default=True,
-            help="Of white. Lower it if the camera loses events.",
+            help="The brightness of the patterns' white. Lower it if the camera loses events.",
         ),
     )
-    command = source_options(command)
+
+    @source_options
+    @functools.wraps(command)
+    def with_capture(**arguments: Any) -> Any:
+        capture = Capturing(**{name: arguments.pop(name) for name in Capturing.__annotations__})
+        return command(capture=capture, **arguments)
+
     for flag in reversed(flags):
-        command = flag(command)
-    return command
+        with_capture = flag(with_capture)
+    return with_capture
 
 
 def wants_live(live: bool) -> bool:
@@ -98,16 +118,14 @@ def wants_live(live: bool) -> bool:
 
 
 @contextlib.contextmanager
-def board_listener(
-    source: dict[str, Any], index: int | None, board: "Board", settle_s: float = 0.2
-) -> Iterator["Listener"]:
+def board_listener(capture: Capturing, board: "Board", settle_s: float = 0.2) -> Iterator["Listener"]:
     """A camera that sees what the step shows. The simulator prints the `board` for itself."""
     from esl_jax.calib.listener import Listener, Pace
     from esl_jax.calib.rehearsal import is_rehearsal, rehearse_board
     from esl_jax.device.outputs.display import Display
     from esl_jax.device.sources.opening import open_source
 
-    say = functools.partial(click.echo, err=True)
+    source, say = capture.source, functools.partial(click.echo, err=True)
     if is_rehearsal(source):
         yield rehearse_board(source, board, say)
         return
@@ -116,7 +134,7 @@ def board_listener(
             f"{source['spec']} cannot see what this step shows. Use --source camera or --source sim, "
             "or leave --source out and give the saved captures as the input."
         )
-    with open_source(**source) as camera, Display(index) as display:
+    with open_source(**source) as camera, Display(capture.display) as display:
         yield Listener(camera, display, say, Pace(settle_s))
 
 

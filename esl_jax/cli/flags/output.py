@@ -46,7 +46,11 @@ save_option = click.option(
 )
 _FLAGS = {
     "out": click.option(
-        "--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Where results go."
+        "--out",
+        required=True,
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="The folder for the results.",
     ),
     "overwrite": click.option("--overwrite", is_flag=True, help="Delete the earlier results in DIR first."),
     "save": save_option,
@@ -57,17 +61,20 @@ _FLAGS = {
         nargs=2,
         callback=_near_and_far,
         metavar="NEAR FAR",
-        help="The pictures' scale in metres. [default: the first scan's]",
+        help="The pictures' colour scale, in metres. [default: the first scan's]",
     ),
     "scans": click.option(
-        "--scans", callback=_selection, metavar="FIRST:END[:STEP]", help="Only these, from 0, END excluded."
+        "--scans",
+        callback=_selection,
+        metavar="FIRST:END[:STEP]",
+        help="Take only these scans. They count from 0, and END is not included.",
     ),
     "average": click.option(
         "--average",
         type=click.IntRange(1),
         default=1,
         metavar="N",
-        help="Average each N scans of a still scene.",
+        help="Give one result for every N scans of a still scene, from their mean times.",
     ),
 }
 

@@ -13,8 +13,12 @@ def projector_options(choices: str) -> Callable[[Callable[..., Any]], Callable[.
     """Add the flags. The command gets `project` and `display`."""
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        @click.option("--project", metavar=choices, help="Show this full screen. [default: leave the screen]")
-        @click.option("--display", type=int, help="The projector's, from `esl doctor`. [default: the last]")
+        @click.option("--project", metavar=choices, help="What to show on the projector. [default: nothing]")
+        @click.option(
+            "--display",
+            type=int,
+            help="The projector's screen, as `esl doctor` numbers it. [default: the last]",
+        )
         @functools.wraps(command)
         def with_projector(project: str | None, display: int | None, **arguments: Any) -> Any:
             if display is not None and project is None:

@@ -18,10 +18,12 @@ _FLAGS = {
     "columns": click.option(
         "--columns",
         metavar="ORDER",
-        help="The columns of a table of events, such as x,y,p,t. [default: found]",
+        help="The columns of a table of events, such as x,y,p,t. [default: detected]",
     ),
     "time_unit": click.option(
-        "--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="Of a table's times. [default: found]"
+        "--time-unit",
+        type=click.Choice(["s", "ms", "us", "ns"]),
+        help="The unit of time in a table of events. [default: detected]",
     ),
 }
 

@@ -21,15 +21,23 @@ _FLAGS = {
         "--calib", type=click.Path(path_type=Path), metavar="FILE", help="The rig file, or 'demo'."
     ),
     "unit": click.option(
-        "--unit", type=click.Choice(list(METRES_PER_UNIT)), help="The unit of its T. [default: the file's]"
+        "--unit",
+        type=click.Choice(list(METRES_PER_UNIT)),
+        help="The unit of the rig's translation T. [default: the file's]",
     ),
     "projector_size": click.option(
         "--projector", "projector_size", type=SIZE, help="The projector's size, if the rig file lacks it."
     ),
-    "slow_scan": click.option("--slow-scan", type=_DIRECTION, help="The laser's way from line to line."),
-    "fast_scan": click.option("--fast-scan", type=_DIRECTION, help="The laser's way along a line."),
+    "slow_scan": click.option(
+        "--slow-scan", type=_DIRECTION, help="The laser's direction from line to line. [default: the rig's]"
+    ),
+    "fast_scan": click.option(
+        "--fast-scan", type=_DIRECTION, help="The laser's direction along a line. [default: the rig's]"
+    ),
     "invert_pose": click.option(
-        "--invert-pose", is_flag=True, help="The file's R and T lead from the projector to the camera."
+        "--invert-pose",
+        is_flag=True,
+        help="Read the rig's R and T as leading from the projector to the camera.",
     ),
 }
 

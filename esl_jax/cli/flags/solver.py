@@ -10,23 +10,31 @@ from esl_jax.core.options import FILTERS, METHODS, Options
 
 _DEFAULT = Options()
 _FLAGS = {
-    "method": click.option("--method", type=click.Choice(METHODS), help=f"[default: {_DEFAULT.method}]"),
+    "method": click.option(
+        "--method",
+        type=click.Choice(METHODS),
+        help=f"Ours (esl), ours without smoothing (pointwise), or a baseline. [default: {_DEFAULT.method}]",
+    ),
     "window": click.option(
-        "--window", type=int, help=f"The patch's side in pixels: odd, 3 to 15. [default: {_DEFAULT.window}]"
+        "--window",
+        type=int,
+        help=f"The side of the smoothing patch in pixels: odd, 3 to 15. [default: {_DEFAULT.window}]",
     ),
     "depth_range": click.option(
         "--depth-range",
         type=float,
         nargs=2,
         metavar="NEAR FAR",
-        help="In metres. [default: {:g} {:g}]".format(*_DEFAULT.depth_range),
+        help="Keep only depths in this range, in metres. [default: {:g} {:g}]".format(*_DEFAULT.depth_range),
     ),
-    "jitter_us": click.option("--jitter-us", type=float, help="The timestamps' spread. [default: measured]"),
+    "jitter_us": click.option(
+        "--jitter-us", type=float, help="The noise of one timestamp, in microseconds. [default: measured]"
+    ),
     "steps": click.option(
         "--steps",
         type=int,
         metavar="N",
-        help="Of refinement. More give finer shape, and take longer. [default: 1]",
+        help="Steps of the optimiser. More give finer shape, and take longer. [default: 1]",
     ),
     "fuse": click.option(
         "--fuse", type=int, metavar="N", help="Let still parts of the scene sharpen over up to N scans."
@@ -35,7 +43,7 @@ _FLAGS = {
         "--postprocess",
         type=click.Choice(FILTERS),
         multiple=True,
-        help="A filter to apply; repeat for several.",
+        help="A filter to apply to the depth. Repeat it for several.",
     ),
 }
 

@@ -100,7 +100,10 @@ def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @rig_options
     @click.option(
-        "--solver", type=click.Path(path_type=Path), metavar="FILE", help="From `esl export`, with its rig."
+        "--solver",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="A solver from `esl export`. It holds its rig, so --calib is not needed.",
     )
     @misfit_option
     @solver_options

@@ -20,14 +20,16 @@ _FLAGS = {
     "driver": click.option(
         "--driver",
         type=click.Choice(["metavision", "neuromorphic"]),
-        help="[default: the first that finds a camera]",
+        help="The camera's driver. [default: the first that finds a camera]",
     ),
     "serial": click.option(
         "--serial",
-        help="Which camera, from `esl doctor`, or a network camera's address. [default: the first]",
+        help="A serial number from `esl doctor`, or a network camera's address. [default: the first]",
     ),
     "biases": click.option(
-        "--biases", type=click.Path(path_type=Path), help="A .bias file. [default: the camera's own]"
+        "--biases",
+        type=click.Path(path_type=Path),
+        help="The sensor's settings, as a .bias file. [default: the camera's own]",
     ),
     "tune": click.option(
         "--tune",
@@ -43,11 +45,13 @@ _FLAGS = {
         type=int,
         nargs=4,
         metavar="X Y WIDTH HEIGHT",
-        help="The only pixels of the camera that fire.",
+        help="Let only this region of the sensor fire.",
     ),
     "trigger": click.option("--trigger", is_flag=True, help="Enable the camera's trigger input."),
     "speed": click.option(
-        "--speed", type=float, help="Of a replay; 0 takes every scan, however long that takes. [default: 1]"
+        "--speed",
+        type=float,
+        help="The speed of a replay. 0 waits for the solver, and drops no scan. [default: 1]",
     ),
 }
 

@@ -13,20 +13,22 @@ _FLAGS = {
         "rate_hz",
         type=float,
         metavar="HZ",
-        help="Nominal scans a second. [default: the rig's, or 60]",
+        help="The projector's nominal scans a second. [default: the rig's, or 60]",
     ),
     "sweep_us": click.option(
         "--sweep-us",
         type=float,
-        help="From the first lit line to the last. [default: the rig's, or measured]",
+        help="The time from the laser's first line to its last. [default: the rig's, or measured]",
     ),
     "trigger_latency_us": click.option(
         "--trigger-latency-us",
         type=float,
-        help="From a trigger edge to the sweep's start. [default: the rig's, or measured]",
+        help="The time from a trigger edge to the sweep's start. [default: the rig's, or measured]",
     ),
     "trigger_edge": click.option(
-        "--trigger-edge", type=click.Choice(["rising", "falling"]), help="[default: the rig's, or rising]"
+        "--trigger-edge",
+        type=click.Choice(["rising", "falling"]),
+        help="The edge of the trigger pulse to use. [default: the rig's, or rising]",
     ),
 }
 

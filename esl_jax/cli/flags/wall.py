@@ -78,7 +78,7 @@ def wall_options(poses: int) -> Callable[[Callable[..., Any]], Callable[..., Any
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @click.argument("inputs", metavar="INPUT...", nargs=-1, type=_PATH)
         @click.option("--out", type=_PATH, required=True, metavar="FILE", help="The rig file to write.")
-        @click.option("--overwrite", is_flag=True, help="Replace it if it exists.")
+        @click.option("--overwrite", is_flag=True, help="Replace the rig file if it exists.")
         @rig_options
         @click.option(
             "--region",
@@ -87,10 +87,10 @@ def wall_options(poses: int) -> Callable[[Callable[..., Any]], Callable[..., Any
             nargs=4,
             multiple=True,
             metavar="X Y WIDTH HEIGHT",
-            help="Where the wall is, once for all inputs or once for each. [default: the largest plane]",
+            help="The wall's pixels. Give it once, or once for each input. [default: the largest plane]",
         )
-        @click.option("--board", type=SIZE, help=f"If some recordings show the printed board. {BOARD_HELP}")
-        @click.option("--square", type=LENGTH, help="The side of its squares, such as 24mm.")
+        @click.option("--board", type=SIZE, help=f"{BOARD_HELP} Give it if recordings show the board.")
+        @click.option("--square", type=LENGTH, help="The side of the board's squares, such as 24mm.")
         @click.option(
             "--live", is_flag=True, help="Capture walls into the new folder INPUT first. --source implies it."
         )
@@ -99,9 +99,13 @@ def wall_options(poses: int) -> Callable[[Callable[..., Any]], Callable[..., Any
             type=click.IntRange(1, 24),
             default=poses,
             show_default=True,
-            help="To capture; Esc ends sooner.",
+            help="How many to capture. Esc ends the capture sooner.",
         )
-        @click.option("--display", type=int, help="The projector's, from `esl doctor`. [default: the last]")
+        @click.option(
+            "--display",
+            type=int,
+            help="The projector's screen, as `esl doctor` numbers it. [default: the last]",
+        )
         @source_options
         @recording_options
         @functools.wraps(command)
