@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -6,18 +8,51 @@ from click.testing import CliRunner
 
 from esl_jax.cli.main import main
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    """Compile each program once a run. Workers and subprocesses inherit the cache, and it starts empty."""
+    if hasattr(config, "workerinput"):
+        return
+    cache = tempfile.mkdtemp(prefix="esl-jax-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+def _absent(path):
+    reason = f"{path} is absent. ESL_TEST_DATA names the folder of outside test data."
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+class DataFolder:
+    """A folder in which naming an absent file skips the test, or fails it in CI. Files are plain paths."""
+
+    def __init__(self, path):
+        self._path = path
+
+    def __truediv__(self, name):
+        path = self._path / name
+        if not path.exists():
+            _absent(path)
+        return DataFolder(path) if path.is_dir() else path
+
+    def glob(self, pattern):
+        return sorted(self._path.glob(pattern)) or _absent(self._path / pattern)
+
+    def __fspath__(self):
+        return str(self._path)
+
+    __str__ = __fspath__
 
 
 @pytest.fixture(scope="session")
-def data():
+def data(pytestconfig):
     """The folder of outside data, which is never copied into the project."""
-    if not SHARED_DATA.is_dir():
-        reason = "the outside test data is not at ../shared/data"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
-    return SHARED_DATA
+    return DataFolder(pytestconfig.invocation_params.dir / (os.environ.get("ESL_TEST_DATA") or DEFAULT_DATA))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -9,10 +11,28 @@ import pytest
 from esl_jax.core.depth.constants import FITTED, FITTED_SPREAD
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+RELEASED = Path(__file__).parent / "fixtures/examples_0.1"  # as released; never edit them
 
 
-def test_the_experiment(capsys):
-    runpy.run_path(str(EXAMPLES / "experiment.py"))
+@pytest.mark.parametrize("name", ["export_and_load.py", "scanning_loop.py"])
+def test_released_examples_that_run_as_todays(name):
+    """If one of today's has to change, give the released one a run of its own."""
+    assert (RELEASED / name).read_text() == (EXAMPLES / name).read_text()
+
+
+def test_the_released_experiments_of_the_paper(tmp_path):
+    command = [sys.executable, "-B", RELEASED / "paper/all.py", "--quick", "--out", tmp_path]
+    printed = subprocess.check_output(command, text=True)
+    assert len(list(tmp_path.glob("paper_*.png"))) == printed.count("(simulated)") == 5
+    rows = re.findall(r"^(.{16})(\w+) +[\d.]+ +[\d.]+ +([\d.]+)$", printed, re.MULTILINE)
+    median_mm = {(case.strip(), method): float(median) for case, method, median in rows}
+    for case in ("6.5 m", "light 1", "scan 1", "240 Hz"):
+        assert median_mm[case, "esl"] < median_mm[case, "mc3d"]
+
+
+@pytest.mark.parametrize("folder", [EXAMPLES, RELEASED], ids=["today", "released"])
+def test_the_experiment(capsys, folder):
+    runpy.run_path(str(folder / "experiment.py"))
     one, four, adam, by_gradient, by_trying = map(
         float, re.findall(r"(\d+\.\d+) mm", capsys.readouterr().out)
     )

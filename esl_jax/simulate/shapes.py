@@ -66,6 +66,11 @@ class Shape:
         normal = self.from_own_frame(np.broadcast_to(self.normal(points), points.shape), t_s)
         return normal, self.albedo(points) if callable(self.albedo) else np.full(len(points), self.albedo)
 
+    def reflectance(self, origin: np.ndarray, rays: np.ndarray, t_s: np.ndarray) -> np.ndarray:
+        """Albedo times the cosine of incidence (n,), for the arguments of `surface`."""
+        normal, albedo = self.surface(origin, rays, t_s)
+        return albedo * np.abs((normal * rays).sum(-1)) / np.linalg.norm(rays, axis=-1)
+
     def _hit(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
