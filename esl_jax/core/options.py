@@ -55,7 +55,7 @@ class Options:
                 f"Refinement cannot take {self.steps} steps. Give 1 or more, or use the method 'pointwise'."
             )
         if not isinstance(self.fuse, Integral) or self.fuse < 1:
-            raise EslError(f"Fusion cannot rest on {self.fuse} scans. Give 2 or more, or 1 for no fusion.")
+            raise EslError(f"Fusion cannot combine {self.fuse} scans. Give 2 or more, or 1 for no fusion.")
         for name in filters:
             if name not in FILTERS:
                 raise EslError(f"There is no filter {name!r}. Choose from {', '.join(FILTERS)}.")

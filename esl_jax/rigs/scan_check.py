@@ -173,7 +173,7 @@ class RigCheck:
 def _symptom(fit: ScanFit) -> str:
     """The plainest sign of a misfit, or nothing."""
     if fit.mirrored:
-        return "the laser crosses the scene against its raster"
+        return "the laser sweeps opposite to the rig's slow scan"
     if fit.lost > _CERTAIN_LOSS or (fit.lost > _DOUBTFUL_LOSS and not (fit.spills or fit.edges_astray)):
         return f"{fit.lost:.0%} of the laser's events have no valid depth"
     if fit.spills:

@@ -38,7 +38,7 @@ def refine_rig(
         hold: those of PARTS that must not change.
     """
     if set(hold) >= set(PARTS):
-        raise EslError("With pose, lens and timing all held, nothing is left to refine. Drop one --hold.")
+        raise EslError("--hold keeps pose, lens and timing, so nothing is left to refine. Drop one --hold.")
     start = dataclasses.replace(rig, raster=find_slow_scan(rig, views))
     if baseline_m is not None:
         if not 0.5 < baseline_m / rig.baseline < 2:
@@ -56,7 +56,7 @@ def refine_rig(
     refuse_stalling_curve(result)
 
     check = check_fit(problem, fit, problem)
-    source = "given by --baseline" if baseline_m else "kept from the rig, since planes carry no scale"
+    source = "given by --baseline" if baseline_m else "kept from the rig, since bare walls show no scale"
     if boards and not baseline_m:
         source = (
             "set by the boards' squares" if "scale" in fit.groups else "kept, in agreement with the boards"
@@ -132,7 +132,7 @@ def _distinct_planes(walls: Sequence[Wall]) -> int:
             else "are too alike, within 6 degrees and a tenth of the distance"
         )
         raise EslError(
-            f"{names} {cause}: one plane cannot tell an error of the rig from its own tilt. "
+            f"{names} {cause}: on one plane, an error of the rig looks like a tilt of the plane. "
             "Scan a wall from three or more places, near and far, tilted by 20 degrees in different ways."
         )
     return len(kept)
@@ -156,7 +156,7 @@ def _changes(old: Rig, new: Rig, fit: Fit, hold: Sequence[str]) -> list[str]:
         largest = np.abs(correction(fit.unknowns, *ENDS, *bends(8))).max()
         changed["timing"] = f"the time curve's terms changed by up to {largest:.2%} of the sweep"
     unchanged = {
-        part: "held, as asked" if part in hold else "kept, since the scans ask for no change"
+        part: "kept, as --hold asks" if part in hold else "kept, since a change would not improve the fit"
         for part in PARTS
     }
     return [f"{part.capitalize()}: {text}." for part, text in (unchanged | changed).items()]

@@ -191,7 +191,7 @@ def _findings(
     delay_us = np.concatenate([_mean_delays_us(chart, chart.sweeps, response) for chart in charts])
     walk_us = np.ptp(np.nanpercentile(delay_us, [5, 95]))
     return [
-        f"Cue: {' and '.join(_CUE_WORDS[curve.cue] for curve in response)}. By it, the darkest pixels fire "
+        f"Cue: {' and '.join(_CUE_WORDS[curve.cue] for curve in response)}. The darkest pixels fire "
         f"{walk_us:.0f} us after the brightest, which is {walk_us * to_mm:.1f} mm here.",
         f"Relief on pixels left out of the fit: {before.relief_us * to_mm:.1f} mm RMS before and "
         f"{after.relief_us * to_mm:.1f} mm after. With the noise of a single scan: "

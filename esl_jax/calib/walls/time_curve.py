@@ -78,14 +78,14 @@ def calibrate_timing(rig: Rig, views: Sequence[WallView]) -> tuple[Rig, Report]:
             "Add a wall on which the camera sees the first and the last line, or the board."
         )
     if abs(correction(fit.unknowns, "twist")[0]) > _LARGE_TWIST:
-        doubts.append("The walls are twisted, which no time curve mends. Run: esl calibrate refine")
+        doubts.append("The walls are twisted, which no time curve can correct. Run: esl calibrate refine")
     next_step = (
         "Scan with the new rig."
         if not (doubts or check.doubts)
         else "Mend the points above, or scan as it is."
     )
     if len(walls) == 1:
-        next_step += " A bow in this one wall would pass for the mirror's: a second wall rules that out."
+        next_step += " If this wall is bowed, the time curve has taken that in. Add a second wall to check."
     return result, check.report("Timing", findings, next_step, doubts)
 
 
@@ -98,7 +98,7 @@ def _after_knock(rig: Rig, original: PlaneProblem, knock: Knock) -> tuple[Rig, R
     check = dataclasses.replace(
         check, depth_error_m=float(np.hypot(check.depth_error_m, knock.depth_error_m)), blind_spot=""
     )
-    findings = [*_directions(rig, result, None), "Time curve: nothing that a knock explains was put into it."]
+    findings = [*_directions(rig, result, None), "Time curve: the bend that a knock explains is left out."]
     next_step = "Run `esl calibrate refine` on the new rig, best with the printed board."
     if not knock.certain:
         next_step += " Or add the board's captures to this step's inputs, which tells the two apart."
@@ -118,7 +118,7 @@ def refuse_stalling_curve(rig: Rig) -> None:
     curve = np.append(rig.raster.time_curve, [0, 0])
     if (1 + 2 * chebyshev.chebval(np.linspace(-1, 1, 201), chebyshev.chebder(curve))).min() < _SLOWEST_MIRROR:
         raise EslError(
-            "The scans ask for a mirror that nearly stops, so they are not of flat walls or not of this rig. "
+            "The fitted mirror nearly stops, so the scans are not of flat walls or not of this rig. "
             "Check --calib, and mark the wall with --region."
         )
 
@@ -163,7 +163,8 @@ def _directions(old: Rig, new: Rig, fast_scan_is_right: bool | None) -> list[str
     if fast_scan_is_right is None:
         return [
             first,
-            f"Fast scan: held at {fast}, since these scans cannot tell. It is worth one line at most.",
+            f"Fast scan: kept as {fast}, since these scans do not show it. "
+            "If that is wrong, the error is at most one laser line.",
         ]
     return [first, f"Fast scan: {fast}" + ("." if fast == old_fast else f"; the rig said {old_fast}.")]
 
@@ -179,9 +180,9 @@ def _curve(rig: Rig) -> str:
 
 
 def _ends(problem: PlaneProblem, fit: Fit) -> str:
-    held = "Offset and slope: held, so that the sweep runs from the first line to the last"
+    kept = "Offset and slope: not fitted. The sweep is taken to run from the first line to the last"
     if not _ends_are_seen(problem):
-        return f"{held}. A plane cannot tell them from its own pose."
+        return f"{kept}. On a bare wall, an error in them looks like a tilt or a shift of the wall."
     free = fit if "offset" in fit.groups else problem.fit((*fit.groups, *ENDS), fit)
     offset, slope = correction(free.unknowns, *ENDS)
     witness = "the board" if problem.has_boards else "the light's outline"
@@ -189,4 +190,4 @@ def _ends(problem: PlaneProblem, fit: Fit) -> str:
     if free is fit:
         fitted = "fitted" if "slope" in fit.groups else "the offset is fitted"
         return f"Offset and slope: {fitted}, since the sweep does not end with the raster. {seen}."
-    return f"{held}. {seen}, but that is too uncertain to fit them."
+    return f"{kept}. {seen}, but that is too uncertain to fit them."

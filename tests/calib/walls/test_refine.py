@@ -96,7 +96,7 @@ def test_the_baseline_fixes_the_scale_and_held_parts_stay(walls):
     assert error_mm(rig) < 2 * error_mm(TRUE)
     rig, report = refine_rig(start, walls, hold=["pose"])
     np.testing.assert_array_equal(rig.R, start.R)
-    assert "Pose: held" in report.text()
+    assert "Pose: kept, as --hold asks" in report.text()
 
 
 def test_refusals(walls):
