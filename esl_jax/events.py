@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+PHASE_MARGIN = 0.03  # of the sweep: jitter and second firings carry events this far past its ends
+
 
 @dataclass(frozen=True)
 class Events:
@@ -67,3 +69,11 @@ class Chunk:
 
     events: Events
     triggers: Triggers = field(default_factory=Triggers.empty)
+
+
+def fill_time_map(
+    pixel: NDArray[np.integer], phase: NDArray[np.float32], time_map: NDArray[np.float32], keep: str = "first"
+) -> None:
+    """Write each pixel's "first" or "last" phase into a flat map, and NaN where there is no event."""
+    time_map[:] = np.nan
+    {"first": np.fmin, "last": np.fmax}[keep].at(time_map, pixel, phase)

@@ -14,7 +14,7 @@ from esl_jax.core.geometry.rectify import Rectification, rectify_camera_map, rec
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
 
-PHASE_MARGIN = 0.01  # jitter carries events this far past the raster's border
+RASTER_OVERSHOOT = 0.01  # of the sweep: how far the tables reach past the raster's border, for jitter
 
 
 class CameraPixels(NamedTuple):
@@ -63,8 +63,8 @@ def line_table(rig: Rig, rectified: Rectification) -> np.ndarray:
         order = np.argsort(phases)[: np.isfinite(phases).sum()]
         phase, x = phases[order], all_x[order]
         if len(order) > 1 and phase[-1] > phase[0]:
-            reach = PHASE_MARGIN * (x[-1] - x[0]) / (phase[-1] - phase[0])
-            phase = np.r_[phase[0] - PHASE_MARGIN, phase, phase[-1] + PHASE_MARGIN]
+            reach = RASTER_OVERSHOOT * (x[-1] - x[0]) / (phase[-1] - phase[0])
+            phase = np.r_[phase[0] - RASTER_OVERSHOOT, phase, phase[-1] + RASTER_OVERSHOOT]
             table[row] = np.interp(wanted, phase, np.r_[x[0] - reach, x, x[-1] + reach], np.nan, np.nan)
     return table
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esl_jax.baselines.epipolar import PHASE_MARGIN, CameraPixels, line_table
+from esl_jax.baselines.epipolar import RASTER_OVERSHOOT, CameraPixels, line_table
 from esl_jax.core.geometry.rectify import Rectification, sample_image
 from esl_jax.core.geometry.rig import Rig
 
@@ -22,7 +22,7 @@ def make_mc3d(rig: Rig, rectified: Rectification, pixels: CameraPixels) -> Calla
 
     def disparity(time_map: Array) -> Array:
         line = jnp.clip(jnp.floor(time_map * lines), 0, lines - 1)
-        line = jnp.where(jnp.abs(time_map - 0.5) <= 0.5 + PHASE_MARGIN, line, jnp.nan)
+        line = jnp.where(jnp.abs(time_map - 0.5) <= 0.5 + RASTER_OVERSHOOT, line, jnp.nan)
         return jnp.subtract(x, sample_image(table, jnp.stack([line, row], -1)))
 
     return disparity

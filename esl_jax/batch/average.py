@@ -13,11 +13,11 @@ _LEAST_AGREEMENT = 1e-3  # of the sweep
 _QUARTILE_TO_SIGMA = 2.22  # from the lower quartile of the size of two Gaussian values' difference
 
 
-def average_time_maps(time_maps: Iterable[np.ndarray]) -> np.ndarray:
+def average_time_maps(time_maps: Iterable[np.ndarray], least_share: float = 0.5) -> np.ndarray:
     """The mean of the phases that agree with a pixel's median over the first maps. NaN or 0 is no event.
 
     A pixel on an edge thus stays on one surface, and strays and second firings are left out. It keeps its
-    time if at least half of the maps have one there.
+    time if at least `least_share` of the maps have one there.
     """
     maps = (np.where(np.isfinite(each) & (each != 0), each, np.nan) for each in time_maps)
     first = list(itertools.islice(maps, _REFERENCE_MAPS))
@@ -41,4 +41,6 @@ def average_time_maps(time_maps: Iterable[np.ndarray]) -> np.ndarray:
         agreeing += agrees
         seen += np.isfinite(time_map)
         count += 1
-    return (total / np.where((2 * seen >= count) & (agreeing > 0), agreeing, np.nan)).astype(np.float32)
+    return (total / np.where((seen >= least_share * count) & (agreeing > 0), agreeing, np.nan)).astype(
+        np.float32
+    )

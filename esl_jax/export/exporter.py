@@ -78,7 +78,7 @@ def export_solver(
         | ({"state": len(state)} if state else {}),
         "target": description,
         "producer": {"esl-jax": __version__, **{name: version(name) for name in packages}},
-        "self_check": self_check.record(_wall_time_map(rig, settings), first_scan),
+        "self_check": self_check.make_check(_wall_time_map(rig, settings), first_scan),
         "module": module,
     }
     write_atomically(path, container.pack(content), overwrite)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from esl_jax.core.scan import Scan
 from esl_jax.core.timing import Timing
 from esl_jax.errors import EslError, EslWarning
+from esl_jax.events import fill_time_map
 from esl_jax.export import self_check
 from esl_jax.export.container import read_container
 from esl_jax.export.machine import check_machine
@@ -80,8 +81,8 @@ class CompiledSolver:
             )
         pixel = pixel.astype(np.int32, copy=False)
         if self._max_events is None or len(pixel) > self._max_events:
-            time_map = np.full(size + 1, np.nan, np.float32)  # padding lands on the spare last element
-            np.fmin.at(time_map, np.maximum(pixel, -1), phase)
+            time_map = np.empty(size + 1, np.float32)  # padding lands on the spare last element
+            fill_time_map(np.maximum(pixel, -1), phase, time_map)
             if self._max_events is None:
                 return self._solve(time_map[:-1].reshape(self.height, self.width))
             pixel = np.flatnonzero(np.isfinite(time_map[:-1])).astype(np.int32)  # only first events count

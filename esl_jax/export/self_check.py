@@ -12,7 +12,7 @@ _TOLERANCE = 1e-3  # of the depth
 _LEAST_AGREEMENT = 0.98
 
 
-def record(time_map: np.ndarray, solve: Callable[[np.ndarray], Scan]) -> dict[str, Any]:
+def make_check(time_map: np.ndarray, solve: Callable[[np.ndarray], Scan]) -> dict[str, Any]:
     """Keep a square from the lit middle of a time map, and the depth that `solve` gives for it alone."""
     lit = np.argwhere(np.isfinite(time_map))
     middle = np.median(lit, axis=0).astype(int) if len(lit) else np.zeros(2, int)

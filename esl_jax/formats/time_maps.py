@@ -11,7 +11,7 @@ from esl_jax.errors import EslError
 from esl_jax.limits import MAX_SENSOR_SIDE
 
 _LEAST_SIDE = 16  # a narrower array is a table of events
-_PHASE_MARGIN = 0.1  # jitter and second firings carry events past the sweep's ends
+_MOST_OVERSHOOT = 0.1  # values further outside 0 to 1 are in another unit; no event is dropped by it
 _LONGEST_SWEEP_S = 0.02
 _STRIDE_PX, _FEWEST_STEPS = 4, 100
 _NEAREST_DEPTH_M = 0.1
@@ -107,7 +107,7 @@ def _looks_like_depth(image: np.ndarray, values: np.ndarray, path: Path) -> bool
     axis = int(np.argmax([abs(np.sign(each).mean()) for each in steps]))
     steady = abs(np.sign(steps[axis]).mean()) > _STEADY
     if (
-        high <= 1 + _PHASE_MARGIN and high - low > _LONGEST_SWEEP_S
+        high <= 1 + _MOST_OVERSHOOT and high - low > _LONGEST_SWEEP_S
     ):  # a slanted plane is steady too, but gentle
         steady &= abs(np.median(steps[axis])) * coarse.shape[axis] > _LEAST_SWEEP_IN_VIEW
     return not steady or path.name.lower().startswith("depth")
@@ -118,7 +118,7 @@ def _check_is_phase(values: np.ndarray, stored: np.ndarray, path: Path) -> None:
         return
     low, high = float(values.min()), float(values.max())
     found = f"{path} holds values from {low:.6g} to {high:.6g}"
-    if stored.dtype.kind != "f" or np.mean(np.abs(values - 0.5) > 0.5 + _PHASE_MARGIN) > 0.01:
+    if stored.dtype.kind != "f" or np.mean(np.abs(values - 0.5) > 0.5 + _MOST_OVERSHOOT) > 0.01:
         guess = " They look like microseconds." if high > 300 else ""
         raise EslError(f"{found} ({stored.dtype}), not the sweep's phase from 0 to 1.{guess} {_AS_PHASE}")
     # The laser cannot light a twentieth of the image in a fiftieth of its sweep.

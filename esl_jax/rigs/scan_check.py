@@ -15,7 +15,7 @@ from esl_jax.core.options import Options
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.rigs.plain_rig import PlainRig
 from esl_jax.rigs.scan_fit import ScanEvidence, ScanFit
-from esl_jax.rigs.scan_light import find_light
+from esl_jax.rigs.scan_light import find_lit_area
 from esl_jax.rigs.terms import METRES_PER_UNIT, SCAN_DIRECTIONS
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class RigCheck:
     compiled: bool = False  # the rig is part of a solver file, where no flag can change it
 
     def __call__(self, time_map: np.ndarray) -> bool:
-        if (light := find_light(np.asarray(time_map))) is None:
+        if (light := find_lit_area(np.asarray(time_map))) is None:
             return False
         if (misfit := self._judge(ScanEvidence(light, self.rig.camera))) is None:
             return True
@@ -85,7 +85,7 @@ class RigCheck:
 
     def misfit(self, time_map: np.ndarray) -> Misfit | None:
         """What the call would refuse or warn of."""
-        light = find_light(np.asarray(time_map))
+        light = find_lit_area(np.asarray(time_map))
         return self._judge(ScanEvidence(light, self.rig.camera)) if light else None
 
     def _judge(self, evidence: ScanEvidence) -> Misfit | None:

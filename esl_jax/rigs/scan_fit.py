@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 
 from esl_jax.optics import Optics
 from esl_jax.rigs.plain_rig import PlainRig
-from esl_jax.rigs.scan_light import Ends, Light
+from esl_jax.rigs.scan_light import Ends, LitArea
 
 # A spot with a sigma of three pixels blooms by 9, and the paper's real scans end from 4 inside to 10 outside.
 _BLOOM, _BLOOM_PX = 0.025, 12.0  # whichever is more
@@ -31,7 +31,7 @@ _STRETCHES = 6
 
 
 @dataclass(frozen=True)
-class Edge:
+class Border:
     """A long, smooth stretch of the outline."""
 
     beyond: float  # how far outside the raster its middle lies
@@ -49,7 +49,7 @@ class ScanFit:
     # Much of the outline lies outside the raster: farther than a spot blooms, or while the opposite side
     # stays well inside.
     spills: bool
-    edges: tuple[Edge, ...]  # none, one or two
+    edges: tuple[Border, ...]  # none, one or two
     least_skew: float  # that the camera's pixels can show
 
     @property
@@ -85,7 +85,7 @@ class ScanFit:
 class ScanEvidence:
     """A scan's light as rays of its camera. Every rig that it is held against must have that camera."""
 
-    def __init__(self, light: Light, camera: Optics) -> None:
+    def __init__(self, light: LitArea, camera: Optics) -> None:
         self._light = light
         parts = [light.triangles.pixels.reshape(-1, 2), *(ends.pixels for ends in light.ends)]
         self._cuts = np.cumsum([len(part) for part in parts])[:-1]
@@ -137,7 +137,7 @@ def _share_beyond(beyond: np.ndarray, limit: float) -> float:
     return count / len(beyond) if 2 * count > _FEWEST_ENDS else 0.0
 
 
-def _edge(ends: Ends, beyond: np.ndarray, focal_px: float, bloom: float) -> Edge | None:
+def _edge(ends: Ends, beyond: np.ndarray, focal_px: float, bloom: float) -> Border | None:
     """None where the outline is ragged, short or out of sight."""
     seen = np.isfinite(beyond) & ~ends.cut
     phase, beyond = ends.phase[seen], beyond[seen]
@@ -154,4 +154,4 @@ def _edge(ends: Ends, beyond: np.ndarray, focal_px: float, bloom: float) -> Edge
     middle, slant = np.linalg.lstsq(polynomial.polyvander(phase - phase.mean(), 1), beyond)[0].tolist()
     stretches = np.array_split(beyond - middle - slant * (phase - phase.mean()), _STRETCHES)
     span, waviness = float(np.ptp(phase)), float(np.std([each.mean() for each in stretches]))
-    return Edge(middle, slant, span, waviness, -_SHORTFALL < middle < bloom and abs(slant) * span < _SLANT)
+    return Border(middle, slant, span, waviness, -_SHORTFALL < middle < bloom and abs(slant) * span < _SLANT)

@@ -29,13 +29,13 @@ class Ends(NamedTuple):
     cut: np.ndarray  # (n,) bool: by the image's border or the camera's region of interest
 
 
-class Light(NamedTuple):
+class LitArea(NamedTuple):
     triangles: Triangles
     ends: tuple[Ends, Ends]  # at the two ends of the laser's lines
     fast_axis: int  # of the image, along which those run: 0 for x and 1 for y
 
 
-def find_light(time_map: np.ndarray) -> Light | None:
+def find_lit_area(time_map: np.ndarray) -> LitArea | None:
     """None if the (height, width) map holds too little of the laser's light."""
     step = max(2, time_map.shape[1] // 160)
     coarse = time_map[::step, ::step]
@@ -54,7 +54,7 @@ def find_light(time_map: np.ndarray) -> Light | None:
     low, high = (_ends(time_map if upright else time_map.T, way) for way in (1, -1))
     if not upright:
         low, high = (each._replace(pixels=each.pixels[:, ::-1]) for each in (low, high))
-    return Light(Triangles(pixels, phase), (low, high), int(upright))
+    return LitArea(Triangles(pixels, phase), (low, high), int(upright))
 
 
 def _ends(time_map: np.ndarray, way: int) -> Ends:

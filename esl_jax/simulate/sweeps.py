@@ -8,13 +8,12 @@ import numpy as np
 
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
-from esl_jax.events import Chunk, Triggers
+from esl_jax.events import PHASE_MARGIN, Chunk, Triggers, fill_time_map
 from esl_jax.simulate.physical.sensor import PhysicalSensor
 from esl_jax.simulate.physical.stream import PhysicalCamera
 from esl_jax.simulate.sensor import Sensor, SimpleCamera, projected
 from esl_jax.simulate.shapes import Shape
 
-_PHASE_MARGIN = 0.03  # jitter and second firings carry events past the sweep's ends
 _DEFAULT_SENSOR = Sensor()
 
 
@@ -34,9 +33,10 @@ class SimulatedScan:
         """The (height, width) phase of each pixel's "first" or "last" ON event, in the true sweep."""
         events = self.chunk.events
         phase = ((events.t_us - self.start_us) / self.sweep_us).astype(np.float32)
-        used = events.on & (np.abs(phase - 0.5) <= 0.5 + _PHASE_MARGIN)
-        time_map = np.full(self.depth.shape, np.nan, np.float32)
-        {"first": np.fmin, "last": np.fmax}[keep].at(time_map, (events.y[used], events.x[used]), phase[used])
+        used = events.on & (np.abs(phase - 0.5) <= 0.5 + PHASE_MARGIN)
+        time_map = np.empty(self.depth.shape, np.float32)
+        pixel = np.ravel_multi_index((events.y[used], events.x[used]), time_map.shape)
+        fill_time_map(pixel, phase[used], time_map.ravel(), keep)
         return time_map if self.burst is None else np.where(self.burst, np.float32(np.nan), time_map)
 
 

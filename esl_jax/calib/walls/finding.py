@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from esl_jax.batch.average import average_time_maps
 from esl_jax.calib.walls.patches import (
+    LIT_SHARE,
     Patches,
-    average_scans,
     lit_outline,
     phase_per_pixel,
     smooth_patches,
@@ -69,7 +70,7 @@ def make_view(
         lead: the share of the sweep by which pixels fire before the spot's centre, if sync measured it.
         lit: (height, width) bool, all pixels that the laser fires. Time maps lack those of the burst.
     """
-    time_map = average_scans(time_maps)
+    time_map = average_time_maps(time_maps, LIT_SHARE).astype(float)
     timed = np.isfinite(time_map)
     first = float(np.quantile(time_map[timed], 0.002)) if timed.any() else 0.0
     shows_first_line = lit is not None or first < _FIRST_LINES
@@ -156,7 +157,7 @@ def find_wall(rig: Rig, view: WallView, tolerance: float = _TOLERANCE) -> Wall:
     return Wall(view, plane, share)
 
 
-def camera_rays(rig: Rig, pixels: np.ndarray) -> np.ndarray:
+def pixel_rays(rig: Rig, pixels: np.ndarray) -> np.ndarray:
     """The rays (n, 3), with z = 1, of camera pixels (n, 2)."""
     return _measure(rig, pixels, np.zeros(len(pixels)))[0]
 

@@ -1,14 +1,13 @@
 """The scans of a still scene, boiled down to what a fit needs: small smooth patches, and the lit outline."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
+LIT_SHARE = 0.34  # a pixel counts if it fires in more than a third of the scans, as dark paint may
 _PATCHES = 1200  # about as many, whatever the sensor
 _SMALLEST_PATCH_PX = 6
-_SAME_FIRING = 0.01  # of the sweep: jitter stays below it, and a second firing comes later
 _END_MARGIN = 0.01  # of the sweep: at its ends the jitter is cut off on one side
 _LEAST_NOISE = 1e-4  # of the sweep: the camera's clock counts whole microseconds
 _SKIRT_REACHES = 1.5  # one reach lies beyond the raster, and half of one inside it is dim
@@ -30,19 +29,6 @@ class Patches:
         arrays = (self.pixels, self.phase, self.gradient, self.noise)
         pixels, phase, gradient, noise = (array[index] for array in arrays)
         return Patches(pixels, phase, gradient, noise, self.side_px)
-
-
-def average_scans(time_maps: Sequence[np.ndarray]) -> np.ndarray:
-    """One (height, width) time map from many, without strays and second firings. NaN for no event."""
-    counts = sum((np.isfinite(each) & (each != 0)).astype(np.int32) for each in time_maps)
-    lit = np.asarray(counts) > len(time_maps) / 3
-    phases = np.stack([each[lit] for each in time_maps], -1).astype(np.float32)
-    phases = np.sort(np.where(phases == 0, np.nan, phases), -1)
-    middle = np.take_along_axis(phases, (np.asarray(counts)[lit, None] - 1) // 2, -1)
-    near = np.abs(phases - middle) < _SAME_FIRING
-    average = np.full(lit.shape, np.nan)
-    average[lit] = np.where(near, phases, 0).sum(-1, dtype=float) / near.sum(-1)
-    return average
 
 
 def smooth_patches(time_map: np.ndarray) -> Patches:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esl_jax.calib.walls.finding import Wall, camera_rays
+from esl_jax.calib.walls.finding import Wall, pixel_rays
 from esl_jax.core.geometry.projection import transfer
 from esl_jax.core.geometry.raster import phase_to_fraction, pixel_to_fraction
 from esl_jax.core.geometry.rig import Numbers, Rig
@@ -162,7 +162,7 @@ _transfer = jax.jit(transfer)
 def _wall_samples(rig: Rig, wall: Wall, number: int) -> Samples:
     view, patches = wall.view, wall.view.patches
     pixels = np.concatenate([patches.pixels, view.outline])
-    rays = camera_rays(rig, pixels)
+    rays = pixel_rays(rig, pixels)
     is_patch = np.arange(len(pixels)) < len(patches)
     usable = np.isfinite(rays).all(-1)
     basis = rays - [*rays[is_patch & usable, :2].mean(0), 0]

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from esl_jax.calib.walls.patches import average_scans
+from esl_jax.batch.average import average_time_maps
+from esl_jax.calib.walls.patches import LIT_SHARE
 from esl_jax.core.geometry.lens import pixel_grid, unproject
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.geometry.triangulation import cast_rays, gain_sign, intersect, timing_gain
@@ -39,7 +40,7 @@ class Chart:
 def find_chart(rig: Rig, name: str, sweeps: Sequence[CuedSweep], mask: np.ndarray | None = None) -> Chart:
     """The largest plane, give or take a slow bend. Only the pixels of `mask` (height, width) count."""
     time_maps = [sweep.time_map() for sweep in sweeps]
-    mean = average_scans(time_maps)
+    mean = average_time_maps(time_maps, LIT_SHARE).astype(float)
     rays, inverse_depth, gain, found = (
         np.asarray(each).reshape(mean.size, *each.shape[2:])
         for each in _measure(rig, mean.astype(np.float32))

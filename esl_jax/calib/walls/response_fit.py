@@ -24,7 +24,7 @@ _LEAST_SILENT = 0.02  # the share of pixels without the cue's event that earns t
 _OUTLIER = 4.0  # median errors, beyond which a tile counts less
 
 
-class Shape(NamedTuple):
+class CurveBasis(NamedTuple):
     """A cue's curve is `spread @ unknowns` at the values `at`."""
 
     at: np.ndarray  # (m,)
@@ -89,17 +89,17 @@ class ResponseProblem:
         return tuple(_curve(cue, self.shapes[cue], values) for cue, values in unknowns.items())
 
 
-def _curve(cue: str, shape: Shape, unknowns: np.ndarray) -> DelayCurve:
+def _curve(cue: str, shape: CurveBasis, unknowns: np.ndarray) -> DelayCurve:
     return DelayCurve(cue, tuple(shape.at.tolist()), tuple((shape.spread @ unknowns).tolist()))
 
 
-def _shape(cue: str, charts: Sequence[Chart]) -> Shape | None:
+def _shape(cue: str, charts: Sequence[Chart]) -> CurveBasis | None:
     """Points that span the values on the charts. None if those are all alike."""
     values = np.concatenate([chart.sweeps[len(chart.sweeps) // 2].cues[cue][chart.pixel] for chart in charts])
     values = values[values <= WINDOW_US]
     if cue == "repeats":
         at = np.arange(np.clip(np.percentile(values, 99), 1, _MOST_REPEATS) // 1 + 1)
-        return Shape(at, np.eye(len(at)), np.diff(np.eye(len(at)), 2, 0))
+        return CurveBasis(at, np.eye(len(at)), np.diff(np.eye(len(at)), 2, 0))
     silent = values == WINDOW_US
     if silent.mean() > 1 - _LEAST_SILENT:
         return None
@@ -109,7 +109,7 @@ def _shape(cue: str, charts: Sequence[Chart]) -> Shape | None:
     count = len(at)
     if silent.mean() > _LEAST_SILENT:
         spread = np.eye(count + 1)
-        return Shape(np.append(at, WINDOW_US), spread, np.diff(spread[:-1], 2, 0))
+        return CurveBasis(np.append(at, WINDOW_US), spread, np.diff(spread[:-1], 2, 0))
     if count < 3:
         return None
     # Darker or farther surfaces than the chart's continue the trend of its darker half.
@@ -118,10 +118,10 @@ def _shape(cue: str, charts: Sequence[Chart]) -> Shape | None:
     beyond = beyond[beyond > at[-1]]
     reach = np.log((beyond - floor) / (at[-1] - floor)) / np.log((at[-1] - floor) / (at[middle] - floor))
     further = spread[-1] + np.outer(reach, spread[-1] - spread[middle])
-    return Shape(np.append(at, beyond), np.vstack([spread, further]), np.diff(spread, 2, 0))
+    return CurveBasis(np.append(at, beyond), np.vstack([spread, further]), np.diff(spread, 2, 0))
 
 
-def _halves(chart: Chart, shapes: dict[str, Shape]) -> list[Tiles]:
+def _halves(chart: Chart, shapes: dict[str, CurveBasis]) -> list[Tiles]:
     width = chart.sweeps[0].width
     y, x = np.divmod(chart.pixel, width)
     _, first, tile = np.unique(y // _TILE_PX * width + x // _TILE_PX, return_index=True, return_inverse=True)

@@ -15,7 +15,7 @@ from esl_jax.device.sync import loops
 from esl_jax.device.sync.backlog import Backlog
 from esl_jax.device.sync.checks import check_events, check_settings
 from esl_jax.device.sync.faults.coarse import describe_step, dithered, find_step, shares_step
-from esl_jax.device.sync.faults.inspector import Finding, Inspector
+from esl_jax.device.sync.faults.inspector import InspectedSweep, Inspector
 from esl_jax.device.sync.faults.log import FaultLog
 from esl_jax.device.sync.faults.strays import StrayFilter
 from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
@@ -149,7 +149,7 @@ class Sync:
 
     def _advance(self, ended: bool) -> list[Sweep]:
         sweeps: list[Sweep] = []
-        found: list[Finding] = []
+        found: list[InspectedSweep] = []
         while self._tracker or self._search(ended):
             tracker = self._tracker
             assert tracker is not None
@@ -165,7 +165,7 @@ class Sync:
                     break
         return sweeps + self._inspector.judge(found)
 
-    def _cut(self, tracker: Tracker) -> list[Finding]:
+    def _cut(self, tracker: Tracker) -> list[InspectedSweep]:
         """Settle the period that ends at the deadline."""
         zero_us, source = round(tracker.start_us), DARK
         searched = tracker.start_us < self._searched_us
@@ -315,13 +315,6 @@ def _without_beat(survey: Survey, period_us: float, step_us: float) -> Survey:
 def _tolerance_us(survey: Survey) -> float:
     """How much of a sweep's light a stream's end may lack: without noise, the light is the stream."""
     return 2 * max(survey.first.blur_us, survey.last.blur_us)
-
-
-def find_sweeps(
-    chunks: Iterable[Chunk], width: int, height: int, timing: Timing = _UNKNOWN, name: str = ""
-) -> Iterator[Sweep]:
-    """Every whole sweep of a recording. Raises EslError at its end if there was none."""
-    return follow(Sync(width, height, timing, name), chunks, name)
 
 
 def follow(sync: Sync, chunks: Iterable[Chunk], name: str) -> Iterator[Sweep]:

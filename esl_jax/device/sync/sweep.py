@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esl_jax.device.sync import loops
+from esl_jax.events import fill_time_map
 
 _CACHE_LINE = 64  # bytes
+_fill_time_map = loops.fill_time_map.replaces(fill_time_map)
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,6 @@ class Sweep:
                 pixel = pixel[np.arange(capacity) * len(pixel) // capacity]
             phase = time_map[pixel]
         return _padded(pixel, capacity, np.int32(-1)), _padded(phase, capacity, np.float32(0))
-
-
-@loops.fill_time_map.replaces
-def _fill_time_map(
-    pixel: NDArray[np.int32], phase: NDArray[np.float32], time_map: NDArray[np.float32]
-) -> None:
-    time_map[:] = np.nan
-    np.fmin.at(time_map, pixel, phase)
 
 
 def _padded(values: NDArray[Any], capacity: int, fill: np.generic) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from esl_jax.errors import EslError, require
 from esl_jax.events import Chunk, Events, Triggers
 from esl_jax.formats.events.contents import Contents, Hints, Reading, choose_topic, warn_cut_short
-from esl_jax.formats.events.unpacking import TooLargeError, check_packed, check_size
+from esl_jax.formats.events.unpacking import TooLargeError, check_packed, check_unpacked_size
 from esl_jax.limits import MAX_HEADER_BYTES
 
 MAGIC = b"#!AER-DAT4.0\r\n"
@@ -59,7 +59,7 @@ def open_aedat4(path: Path, hints: Hints) -> Contents:
 
 def _check_packet(path: Path, file: BinaryIO, length: int, codec: str | None) -> None:
     try:
-        check_size(length)
+        check_unpacked_size(length)
         if codec:
             check_packed(file.read(length), codec)
     except TooLargeError as error:

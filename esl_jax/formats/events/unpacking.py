@@ -26,7 +26,7 @@ class TooLargeError(Exception):
         )
 
 
-def check_size(count: int) -> None:
+def check_unpacked_size(count: int) -> None:
     if count > MAX_MESSAGE_BYTES:
         raise TooLargeError
 
@@ -46,7 +46,7 @@ def check_packed(data: bytes, codec: str) -> None:
     with open_packed(data, codec) as file:
         count = 0
         while piece := _next_piece(file):
-            check_size(count := count + len(piece))
+            check_unpacked_size(count := count + len(piece))
 
 
 def unpack(data: bytes, codec: str) -> bytes:

@@ -19,21 +19,21 @@ _BLACKEST = 0.005  # no surface is darker, so every photoreceptor has some curre
 _NORMAL_CDF = np.linspace(-6, 6, 601), [(1 + math.erf(x / 2**0.5)) / 2 for x in np.linspace(-6, 6, 601)]
 
 
-class Spot(NamedTuple):
+class Beam(NamedTuple):
     sigma_px: float  # in the projector's pixels
     sigma_us: float
     lines_per_us: float  # negative if the laser moves toward smaller coordinates
     slow: int  # which of (u, v) counts the lines
 
     @classmethod
-    def of(cls, rig: Rig, sensor: PhysicalSensor, sweep_us: float) -> "Spot":
+    def of(cls, rig: Rig, sensor: PhysicalSensor, sweep_us: float) -> "Beam":
         slow = 0 if rig.raster.slow_axis == "x" else 1
         speed = (rig.projector.width, rig.projector.height)[slow] / sweep_us
         sigma_px = max(sensor.spot_px, _NARROWEST_SPOT_PX) * float(rig.projector.fx / rig.camera.fx)
         return cls(sigma_px, sigma_px / speed, -speed if rig.raster.slow_reversed else speed, slow)
 
 
-class Pulses(NamedTuple):
+class Flashes(NamedTuple):
     """Each is (n,), and a pixel may have several."""
 
     pixel: np.ndarray  # y * width + x
@@ -44,17 +44,17 @@ class Pulses(NamedTuple):
     direct: np.ndarray  # bool: from the pixel's own surface, inside the raster
 
 
-def find_pulses(
+def find_flashes(
     rig: Rig,
     scene: Sequence[Shape],
     sensor: PhysicalSensor,
     speckle: np.ndarray,
     start_s: float,
     period_us: float,
-) -> tuple[Pulses, Rendering]:
+) -> tuple[Flashes, Rendering]:
     """The pulses, and the rendering with the spot's skirt. `speckle` (height * width,) scales the laser."""
     sweep_us = rig.timing.typical_sweep_us
-    spot = Spot.of(rig, sensor, sweep_us)
+    spot = Beam.of(rig, sensor, sweep_us)
     seen, surfaces = trace(rig, scene, start_s, sweep_us, REACH * spot.sigma_px)
     albedo, place = surfaces.albedo, seen.projector_pixel.reshape(-1, 2)
     phase, light = seen.phase.ravel(), np.nan_to_num(seen.brightness.ravel())
@@ -79,11 +79,11 @@ def find_pulses(
         (np.arange(len(pixel)) < len(own)) & (inside_px > 0) & (np.abs(passage_us / sweep_us - 0.5) < 0.5)
     )
     kept = direct | (peak_lux > _FAINTEST * room_lux)
-    return Pulses(*(part[kept] for part in (pixel, passage_us, peak_lux, room_lux, place, direct))), seen
+    return Flashes(*(part[kept] for part in (pixel, passage_us, peak_lux, room_lux, place, direct))), seen
 
 
 def _across_edges(
-    seen: Rendering, sensor: PhysicalSensor, spot: Spot, sweep_us: float
+    seen: Rendering, sensor: PhysicalSensor, spot: Beam, sweep_us: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pixels that the lens's blur lights from another surface, the pixel there, and the share that arrives.
 
@@ -108,7 +108,7 @@ def _across_edges(
     return pixels, sources, shares
 
 
-def blurred_picture(picture: np.ndarray, spot: Spot) -> np.ndarray:
+def blurred_picture(picture: np.ndarray, spot: Beam) -> np.ndarray:
     """The picture as the spot spreads it along each line. Across lines, `pixels` follows it in time."""
     across, along = max(0.15 * spot.sigma_px, 0.01), max(spot.sigma_px, 0.01)  # half of a step in time
     sigma_x, sigma_y = (across, along) if spot.slow == 0 else (along, across)

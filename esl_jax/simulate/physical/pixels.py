@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esl_jax.simulate.physical.light import REACH, Pulses, Spot
+from esl_jax.simulate.physical.light import REACH, Beam, Flashes
 from esl_jax.simulate.physical.sensor import PhysicalSensor
 
 _PULSE_STEPS = 30
@@ -18,7 +18,7 @@ _ON_TAIL_STEPS = 8  # later, only OFF events come
 _BLOCK = 1 << 14  # pulses at once: they stay in the cache
 
 
-class Firings(NamedTuple):
+class Crossings(NamedTuple):
     """Events before noise and latency. Each is (n,)."""
 
     pulse: np.ndarray
@@ -28,16 +28,16 @@ class Firings(NamedTuple):
 
 def fire(
     sensor: PhysicalSensor,
-    pulses: Pulses,
+    pulses: Flashes,
     thresholds: np.ndarray,
-    spot: Spot,
+    spot: Beam,
     sweep_us: float,
     picture: np.ndarray | None,
-) -> Firings:
+) -> Crossings:
     """`thresholds` is (2, all pixels): ON, then OFF. `picture` is from `blurred_picture`; None is white."""
-    found = [Firings(np.empty(0, int), np.empty(0, np.float32), np.empty(0, np.float32))]
+    found = [Crossings(np.empty(0, int), np.empty(0, np.float32), np.empty(0, np.float32))]
     for first in range(0, len(pulses.pixel), _BLOCK):
-        block = Pulses(*(part[first : first + _BLOCK] for part in pulses))
+        block = Flashes(*(part[first : first + _BLOCK] for part in pulses))
         passage_us, peak_lux = block.passage_us.astype(np.float32), block.peak_lux.astype(np.float32)
         # The laser is off outside the sweep, which is what makes the burst.
         from_us, until_us = (np.clip(passage_us + s * REACH * spot.sigma_us, 0, sweep_us) for s in (-1, 1))
@@ -59,10 +59,10 @@ def fire(
         np.diff(pulses.pixel[pulse[order]] * 1e6 + t_us[order], prepend=-1e6) > sensor.refractory_us - 0.1
     ]
     order = order if sensor.off_events else order[slope[order] > 0]
-    return Firings(pulse[order], t_us[order], slope[order])
+    return Crossings(pulse[order], t_us[order], slope[order])
 
 
-def _drawn(picture: np.ndarray, spot: Spot, place: np.ndarray, off_centre_us: np.ndarray) -> np.ndarray:
+def _drawn(picture: np.ndarray, spot: Beam, place: np.ndarray, off_centre_us: np.ndarray) -> np.ndarray:
     """The picture's value where the laser is, on the line through each pulse's projector pixel."""
     u, v = place.T
     moved = off_centre_us * spot.lines_per_us
@@ -79,7 +79,7 @@ class _Pixels:
     def __init__(
         self, sensor: PhysicalSensor, room_lux: np.ndarray, thresholds: np.ndarray, t_us: np.ndarray
     ) -> None:
-        self.t_us, self.firings = t_us, list[Firings]()
+        self.t_us, self.firings = t_us, list[Crossings]()
         self._sensor, self._room_lux = sensor, room_lux.astype(np.float32)
         self._on, self._off = thresholds
         self._current = self._room_lux.copy()
@@ -109,5 +109,5 @@ class _Pixels:
                 return
             excess = change[fired] - np.where(change[fired] > 0, self._on[fired], -self._off[fired])
             t_us = self.t_us[fired] - excess / slope[fired]
-            self.firings.append(Firings(fired, t_us, slope[fired]))
+            self.firings.append(Crossings(fired, t_us, slope[fired]))
             self._reference[fired], self._wakes_us[fired] = np.nan, t_us + sensor.refractory_us

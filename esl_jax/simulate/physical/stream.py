@@ -7,8 +7,8 @@ import numpy as np
 
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.events import Events
-from esl_jax.simulate.physical.light import Pulses, Spot, blurred_picture, find_pulses
-from esl_jax.simulate.physical.pixels import Firings, fire
+from esl_jax.simulate.physical.light import Beam, Flashes, blurred_picture, find_flashes
+from esl_jax.simulate.physical.pixels import Crossings, fire
 from esl_jax.simulate.physical.readout import Readout
 from esl_jax.simulate.physical.sensor import PhysicalSensor
 from esl_jax.simulate.sensor import Sensor, as_events, noise_events
@@ -30,7 +30,7 @@ class PhysicalCamera:
         self.period_us = 1e6 / (rig.timing.rate_hz * (1 + sensor.rate_ppm * 1e-6))
         self.sweep_us = rig.timing.typical_sweep_us
         self._shape = height, width = rig.camera.height, rig.camera.width
-        self._spot = Spot.of(rig, sensor, self.sweep_us)
+        self._spot = Beam.of(rig, sensor, self.sweep_us)
         spread = np.exp(sensor.mismatch * self._rng.standard_normal((2, height * width), np.float32))
         self._thresholds = spread * np.array([[sensor.on_threshold], [sensor.off_threshold]], np.float32)
         grains = cv2.GaussianBlur(self._rng.standard_normal(self._shape, np.float32), (0, 0), _SPECKLE_PX)
@@ -42,10 +42,12 @@ class PhysicalCamera:
 
     def look_at(self, scene: Sequence[Shape], start_s: float = 0.0) -> None:
         """`start_s` is the scene's own time, for shapes that move."""
-        self._pulses, seen = find_pulses(self.rig, scene, self.sensor, self._speckle, start_s, self.period_us)
-        self._white: Firings | None = None
-        self._shown: tuple[np.ndarray, Firings] | None = None
-        direct = Pulses(*(part[self._pulses.direct] for part in self._pulses))
+        self._pulses, seen = find_flashes(
+            self.rig, scene, self.sensor, self._speckle, start_s, self.period_us
+        )
+        self._white: Crossings | None = None
+        self._shown: tuple[np.ndarray, Crossings] | None = None
+        direct = Flashes(*(part[self._pulses.direct] for part in self._pulses))
         self.depth = np.full(self._shape, np.nan, np.float32)  # metres, where the spot's centre lands
         self.depth.flat[direct.pixel] = seen.depth.flat[direct.pixel]
         self.passage_us = seen.phase * self.sweep_us  # from laser-on to the spot's centre
@@ -87,7 +89,7 @@ class PhysicalCamera:
         self._waiting, self._from_us = events[cut:], until_us
         return self._readout.send(events[:cut])
 
-    def _firings(self, picture: np.ndarray | None) -> Firings:
+    def _firings(self, picture: np.ndarray | None) -> Crossings:
         if picture is None or picture.min() == 1:
             self._white = self._white or self._fire(self._pulses, None)
             return self._white
@@ -95,13 +97,13 @@ class PhysicalCamera:
             self._shown = np.array(picture), self._fire(self._pulses, blurred_picture(picture, self._spot))
         return self._shown[1]
 
-    def _fire(self, pulses: Pulses, picture: np.ndarray | None) -> Firings:
+    def _fire(self, pulses: Flashes, picture: np.ndarray | None) -> Crossings:
         return fire(self.sensor, pulses, self._thresholds, self._spot, self.sweep_us, picture)
 
-    def _typical_lead_us(self, direct: Pulses) -> float:
+    def _typical_lead_us(self, direct: Flashes) -> float:
         """The median time from a pixel's first event to the spot's centre, away from the sweep's ends."""
         inner = np.flatnonzero(np.abs(direct.passage_us / self.sweep_us - 0.5) < 0.42)
-        sample = Pulses(*(part[inner[:: len(inner) // 3000 + 1]] for part in direct))
+        sample = Flashes(*(part[inner[:: len(inner) // 3000 + 1]] for part in direct))
         firings = self._fire(sample, None)
         pulse, first = np.unique(firings.pulse, return_index=True)
         return float(np.median(sample.passage_us[pulse] - firings.t_us[first])) if len(pulse) else 0.0

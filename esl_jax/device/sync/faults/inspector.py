@@ -16,7 +16,7 @@ _LONGEST_LOSS = 600  # scans; rows that stay dark for longer are taken for the s
 _LONGEST_HOLE = 30  # whole periods; a longer silence is a pause of the recording
 
 
-class Finding(NamedTuple):
+class InspectedSweep(NamedTuple):
     """A sweep, and what its period showed."""
 
     sweep: Sweep
@@ -59,7 +59,7 @@ class Inspector:
         zero_us: int,
         pulses_us: Times,
         due_us: float,
-    ) -> Finding:
+    ) -> InspectedSweep:
         """`t_us` is the period's ON events since `zero_us`. `pulses_us` is complete until `due_us`."""
         start_us = tracker.start_us - zero_us
         noise, usual = noise_rate(t_us, start_us), self._texture.noise_per_us
@@ -74,17 +74,17 @@ class Inspector:
             pulses = self._rhythm.count(pulses_us, tracker.start_us, tracker.period_us, from_us, until_us)
         self._judged_us = until_us
         if sweep.start_us - tracker.period_us < self.excused_us:
-            return Finding(sweep, self._texture, [], 0, 0, 0)
-        return Finding(sweep, self._texture, holes_us, silent, *pulses)
+            return InspectedSweep(sweep, self._texture, [], 0, 0, 0)
+        return InspectedSweep(sweep, self._texture, holes_us, silent, *pulses)
 
-    def judge(self, findings: list[Finding]) -> list[Sweep]:
+    def judge(self, findings: list[InspectedSweep]) -> list[Sweep]:
         """The sweeps with their faults. Of those held for a lock, the fullest shows what the first lack."""
         counts = [RowCounts(finding.sweep) for finding in findings]
         if self._sound is None and counts:
             self._sound, self._unsound = max(counts, key=lambda one: one.events), 0
         return [self._judge(*pair) for pair in zip(findings, counts, strict=True)]
 
-    def _judge(self, finding: Finding, counts: RowCounts) -> Sweep:
+    def _judge(self, finding: InspectedSweep, counts: RowCounts) -> Sweep:
         sweep, texture, holes_us, lost_before, missing, extra = finding
         ms, faults = sweep.sweep_us / 1000, {}
         holes = [(a / sweep.sweep_us, b / sweep.sweep_us) for a, b in holes_us]

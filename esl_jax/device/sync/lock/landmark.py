@@ -13,7 +13,7 @@ from esl_jax.device.sync.lock.clock import AT_END, AT_START
 _LEARNING = 0.01  # a scan: slow against a sequence of patterns, quick against a change of scene
 
 
-class Sighting(NamedTuple):
+class ClockReading(NamedTuple):
     row: np.ndarray  # what it measures of the clock
     t_us: float
     error_us: float
@@ -27,7 +27,7 @@ class Landmark:
         # The edge lies a lead after the limit, and a little off that where a length or a latency was given.
         self.bias_us = limit.t_us + limit.lead_us - placed_us
 
-    def sight(self, finder: EdgeFinder | BurstFinder, near_us: float, zero_us: int) -> Sighting | None:
+    def sight(self, finder: EdgeFinder | BurstFinder, near_us: float, zero_us: int) -> ClockReading | None:
         """`near_us` is where the limit is expected, in the finder's times, which count from `zero_us`."""
         if isinstance(finder, BurstFinder):
             edge = finder.onset()
@@ -41,4 +41,4 @@ class Landmark:
         self._level += _LEARNING * (edge.level - self._level)
         self._error_us += _LEARNING * (min(edge.error_us, 2 * self._error_us) - self._error_us)
         error_us = math.hypot(edge.error_us, 4 * self._blur_us * faintness)
-        return Sighting(self._row, zero_us + edge.t_us - self.bias_us, error_us, plain)
+        return ClockReading(self._row, zero_us + edge.t_us - self.bias_us, error_us, plain)

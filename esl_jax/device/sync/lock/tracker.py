@@ -10,15 +10,15 @@ from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFin
 from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
 from esl_jax.device.sync.light.survey import Survey
 from esl_jax.device.sync.lock.clock import AT_CENTRE, AT_START, Clock
-from esl_jax.device.sync.lock.landmark import Landmark, Sighting
+from esl_jax.device.sync.lock.landmark import ClockReading, Landmark
 from esl_jax.device.sync.lock.placement import Placement
 from esl_jax.device.sync.lock.spot import Spot
 from esl_jax.device.sync.lock.trigger import Trigger
 from esl_jax.device.sync.status import Doubts
+from esl_jax.events import PHASE_MARGIN
 
 DARK, LOST = "dark", "lost"
 _BY_EDGE = ("edges", "start", "end")
-_MARGIN = 0.03  # of the sweep: how far past its limits events are kept
 _LONGEST_ASTRAY = 4  # scans
 _LONGEST_UNANCHORED = 180  # scans
 _BINS = 64
@@ -82,7 +82,7 @@ class Tracker:
     @property
     def margin_us(self) -> float:
         """How long after the sweep's end its last events have come."""
-        wanted_us = max(_MARGIN * self.sweep_us, self.spot.lead_us + OUTSIDE * self._blurs_us[END])
+        wanted_us = max(PHASE_MARGIN * self.sweep_us, self.spot.lead_us + OUTSIDE * self._blurs_us[END])
         return min(wanted_us, (self.period_us - self.sweep_us + self.spot.lead_us) / 2)
 
     @property
@@ -138,7 +138,7 @@ class Tracker:
             lit, astray = self._look_around(t_us - near[START], ending.t_us - near[END] - lead_us)
             picked = self._still.pick(t_us, pixel)
             shift = self._still.shift_us(*picked)
-            pixels = Sighting(AT_START, zero_us + shift[0], shift[1], True) if shift else None
+            pixels = ClockReading(AT_START, zero_us + shift[0], shift[1], True) if shift else None
             if not searched and self._has_moved(edges, pixels, astray):
                 return LOST
             if not (pixels or (lit and (edges or searched or self._is_laser(t_us, pixel)))):
@@ -188,7 +188,7 @@ class Tracker:
                 "on a surface in view, or wire the trigger.",
             )
 
-    def _has_moved(self, edges: dict[int, Sighting], pixels: Sighting | None, astray: bool) -> bool:
+    def _has_moved(self, edges: dict[int, ClockReading], pixels: ClockReading | None, astray: bool) -> bool:
         """Whether the sweep is elsewhere, or wider, than the clock says."""
         misses_us = [abs(self.clock.miss_us(*seen[:2])) for seen in (*edges.values(), pixels) if seen]
         if min(misses_us, default=np.inf) < 25:
@@ -204,7 +204,7 @@ class Tracker:
             and 0.2 < grain.pitch_us / usual.pitch_us < 5
         )
 
-    def _follow_both(self, edges: dict[int, Sighting]) -> str | None:
+    def _follow_both(self, edges: dict[int, ClockReading]) -> str | None:
         """Two edges one sweep apart are the sweep's, wherever they are: hiding lines shortens the light."""
         if len(edges) < 2:
             return None
@@ -217,7 +217,7 @@ class Tracker:
         self.clock.correct(*fall[:3])
         return "edges"
 
-    def _follow_one(self, edges: dict[int, Sighting]) -> str | None:
+    def _follow_one(self, edges: dict[int, ClockReading]) -> str | None:
         if not edges:
             return None
         side = min(edges, key=lambda side: self.clock.surprise(*edges[side][:3]))
@@ -229,7 +229,7 @@ class Tracker:
         self.clock.correct(*edge[:3])
         return "start" if side == START else "end"
 
-    def _follow_trigger(self, pulsed_us: float | None, pixels: Sighting | None) -> str | None:
+    def _follow_trigger(self, pulsed_us: float | None, pixels: ClockReading | None) -> str | None:
         if pulsed_us is None or self.trigger.state != "locked":
             return None
         measured = AT_START, pulsed_us, self.trigger.error_us
@@ -239,7 +239,7 @@ class Tracker:
         self.clock.correct(*measured)
         return "trigger"
 
-    def _follow_pixels(self, pixels: Sighting | None) -> str | None:
+    def _follow_pixels(self, pixels: ClockReading | None) -> str | None:
         """A surprising shift is the scene's motion, unless nothing else has ever held the clock."""
         if pixels is None or (self._landmarks and self.clock.surprise(*pixels[:3]) > 5):
             return None

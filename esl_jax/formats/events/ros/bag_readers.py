@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from esl_jax.formats.events.unpacking import check_size, unpack
+from esl_jax.formats.events.unpacking import check_unpacked_size, unpack
 from esl_jax.limits import MAX_MESSAGE_BYTES
 
 
@@ -40,7 +40,7 @@ def _sqlite(path: Path) -> Any:
             try:
                 yield from super().messages(*arguments, **keywords)
             except apsw.TooBigError:
-                check_size(MAX_MESSAGE_BYTES + 1)
+                check_unpacked_size(MAX_MESSAGE_BYTES + 1)
 
     return Reader(path)
 
@@ -67,7 +67,7 @@ def _own_copy(name: str, table: str) -> ModuleType:
 
 class _BoundedFile(io.BufferedReader):
     def read(self, count: int | None = -1, /) -> bytes:
-        check_size(count or 0)
+        check_unpacked_size(count or 0)
         return super().read(count)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from esl_jax.formats.events.unpacking import check_size, open_packed
+from esl_jax.formats.events.unpacking import check_unpacked_size, open_packed
 
 ROS1_MAGIC, MCAP_MAGIC = b"#ROSBAG V2.0\n", b"\x89MCAP0\r\n"
 Found = tuple[str, str, bytes]  # topic, message type, serialised message
@@ -83,7 +83,7 @@ def _sized(file: BinaryIO) -> bytes:
 
 
 def _take(file: BinaryIO, count: int) -> bytes:
-    check_size(count)
+    check_unpacked_size(count)
     data = file.read(count)
     if len(data) < count:
         raise EOFError

@@ -14,14 +14,14 @@ import numpy as np
 from esl_jax.errors import EslError
 from esl_jax.formats.events.prophesee import ecf
 from esl_jax.formats.events.tables.event_table import BLOCK_ROWS
-from esl_jax.formats.events.unpacking import check_packed, check_size
+from esl_jax.formats.events.unpacking import check_packed, check_unpacked_size
 from esl_jax.limits import MAX_MESSAGE_BYTES
 
 _SIZE_KEEPING = (2, 3, 5, 6)  # shuffle, checksum, n-bit and scale-offset go by the dataset's own sizes
 
 
 def _stated(start: int, end: int, order: Any) -> Callable[[bytes], None]:
-    return lambda chunk: check_size(int.from_bytes(chunk[start:end], order))
+    return lambda chunk: check_unpacked_size(int.from_bytes(chunk[start:end], order))
 
 
 def _check_deflate(chunk: bytes) -> None:
@@ -30,7 +30,7 @@ def _check_deflate(chunk: bytes) -> None:
     inflater, count = zlib.decompressobj(), 0
     with contextlib.suppress(zlib.error):
         while piece := inflater.decompress(chunk, 1 << 20):
-            check_size(count := count + len(piece))
+            check_unpacked_size(count := count + len(piece))
             chunk = inflater.unconsumed_tail
 
 
@@ -43,7 +43,7 @@ def _check_lzf(chunk: bytes) -> None:
             count, at = count + chunk[at] + 1, at + chunk[at] + 2
         else:
             count, at = (count + 9 + chunk[at + 1], at + 3) if length == 7 else (count + length + 2, at + 2)
-        check_size(count)
+        check_unpacked_size(count)
 
 
 # Codecs unpack all that a chunk holds, whatever size the dataset gives its chunks. By their numbers in HDF5:
@@ -68,7 +68,7 @@ class Rows:
         self._axis = int(dataset.ndim == 2 and dataset.shape[0] <= 4 < dataset.shape[1])
         self._codec = _codec(path, dataset)
         self._checked: set[tuple[int, ...]] = set()
-        check_size(max(math.prod(dataset.chunks or ()), BLOCK_ROWS) * dataset.dtype.itemsize)
+        check_unpacked_size(max(math.prod(dataset.chunks or ()), BLOCK_ROWS) * dataset.dtype.itemsize)
         stored = dataset.id.get_storage_size()
         written = dataset.id.get_num_chunks() * math.prod(dataset.chunks) if dataset.chunks else stored
         if written < dataset.size and not dataset.is_virtual:  # HDF5 would make up zeros for the rest
