@@ -11,6 +11,8 @@ def lazy_exports(
     """Return `__getattr__`, `__dir__` and `__all__` for a package.
 
     Modules are named from `esl_jax` down. The key "" lists the package's own subpackages.
+    The package also imports each name under `TYPE_CHECKING`, for editors. It calls this in the `else`, since
+    a `__getattr__` that a type checker can see would make it accept any name.
     """
     module_of = {name: module for module, names in names_by_module.items() for name in names}
 

@@ -40,7 +40,12 @@ def make_event_solver(
     """Return a jitted function from one sweep's ON events to a `Scan`. Each pixel's first event counts.
 
     It takes `pixel`, (n,) int32 `y * width + x`, and `phase`, (n,) float32. Pad `pixel` with -1 to a fixed n,
-    since each n compiles once. The arguments are those of `make_solver`.
+    since each n compiles once.
+
+    Args:
+        method: as for `make_solver`.
+        window: the side of a patch in pixels, odd, from 3 to 15.
+        options: the other fields of `Options`.
     """
     solve, shape = (
         time_map_solver(rig, Options(method, window, **options)),
@@ -62,7 +67,10 @@ def make_fusion(
     works under `jit` and `lax.scan`.
 
     Args:
-        scans: the most that a still part is averaged over. The other arguments are those of `make_solver`.
+        scans: the most that a still part is averaged over.
+        method: as for `make_solver`.
+        window: the side of a patch in pixels, odd, from 3 to 15.
+        options: the other fields of `Options`.
     """
     return WideJit(fusion_step(rig, Options(method, window, fuse=scans, **options))), FusionState.empty(rig)
 

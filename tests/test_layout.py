@@ -51,6 +51,8 @@ def test_imports_point_toward_the_core():
     wrong, order = [], ORDER.split()
     for file in PACKAGE.rglob("*.py"):
         path = file.relative_to(PACKAGE)
+        if path == Path("__init__.py"):  # it names the parts for editors, and loads none
+            continue
         part = path.parts[0].removesuffix(".py")
         allowed = BASE | set(order[: order.index(part) + 1] if part in order else [])
         for name in imports(file):

@@ -24,8 +24,11 @@ def make_lookup(
 ) -> Callable[[ArrayLike], np.ndarray]:
     """A NumPy function from a time map (NaN or 0 for no event) to depth in metres (NaN for none).
 
-    Like the solvers, and unlike X-maps, it takes the phase as given, reports the camera's own Z, and drops
-    what lies outside `depth_range` (metres).
+    Both are (height, width). Like the solvers, and unlike X-maps, it takes the phase as given and reports the
+    camera's own Z.
+
+    Args:
+        depth_range: (near, far) in metres. Other depths become NaN.
     """
     # Disparities are whole pixels, of the focal length that OpenCV's rectification gives X-maps.
     rectified = rectification(rig, float(rig.camera.fy + rig.projector.fy) / 2)

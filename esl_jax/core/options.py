@@ -73,6 +73,14 @@ class Tuning(TypedDict, total=False):
     prior: Prior | None
 
 
+class AllOptions(Tuning, total=False):
+    """Every field of `Options`, for functions that take them all as keywords."""
+
+    method: str
+    window: int
+    fuse: int
+
+
 def check_window(window: int) -> None:
     if not isinstance(window, Integral) or window % 2 == 0 or not 3 <= window <= 15:
         raise EslError(f"A window of {window} is not supported. Give an odd number from 3 to 15.")

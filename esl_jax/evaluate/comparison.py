@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from esl_jax.evaluate.metrics import Score, score
 from esl_jax.solvers import stream_solver
 
 TRUTH_SCANS = 60
+
+_ABSENT: tuple[Any, Any, Any] = (None, None, None)  # the lookup gives depth alone
 
 
 class Result(NamedTuple):
@@ -84,7 +86,7 @@ class Comparison:
         if method not in self._solvers:
             if method == "lookup":
                 lookup = make_lookup(self._rig, self._options.depth_range)
-                self._solvers[method] = lambda time_map: Scan(lookup(time_map), None, None, None)
+                self._solvers[method] = lambda time_map: Scan(lookup(time_map), *_ABSENT)
             else:
                 solve = stream_solver(self._rig, dataclasses.replace(self._options, method=method))
                 self._solvers[method] = with_authors_filters(method, solve)

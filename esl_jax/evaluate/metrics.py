@@ -33,7 +33,13 @@ class Score(NamedTuple):
 
 
 def score(depth: ArrayLike, truth: ArrayLike, sigma: ArrayLike | None = None) -> Score:
-    """All the metrics of this module but roughness, for maps (height, width)."""
+    """Compare a depth map with the truth. `Score` defines each figure.
+
+    Args:
+        depth: (height, width) Z in the camera's frame in metres, NaN for none.
+        truth: the true depth, in the same form.
+        sigma: (height, width) the standard deviation that the solver claims, in metres.
+    """
     depth, truth = _pair(depth, truth)
     found, true = np.isfinite(depth), np.isfinite(truth)
     return Score(
@@ -100,9 +106,11 @@ def within_two_sigma(depth: ArrayLike, truth: ArrayLike, sigma: ArrayLike) -> fl
 
 
 def roughness(depth: ArrayLike, degree: int = 5) -> float:
-    """The standard deviation, in metres, of a crop (rows, columns) of a smooth surface about its shape.
+    """The standard deviation, in metres, of a smooth surface about its shape. It needs no true depth.
 
-    The shape is a least-squares polynomial of that total degree, so no true depth is needed.
+    Args:
+        depth: (rows, columns) metres: a crop of one smooth surface.
+        degree: the total degree of the least-squares polynomial that stands for its shape.
     """
     depth = _depth_map(depth)
     rows, columns = np.nonzero(np.isfinite(depth))

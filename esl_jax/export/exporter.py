@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from esl_jax.core.depth.time_map import events_to_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
 from esl_jax.core.geometry.rig import Rig
-from esl_jax.core.options import CUSTOM_PARTS, Options
+from esl_jax.core.options import CUSTOM_PARTS, AllOptions, Options
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 from esl_jax.export import container, native, self_check
@@ -25,6 +25,8 @@ from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 from esl_jax.rigs.document import rig_to_document
 from esl_jax.solvers import fusion_step, time_map_solver
+
+_Images = tuple[Array | np.ndarray, ...]
 
 
 def export_solver(
@@ -36,15 +38,18 @@ def export_solver(
     max_events: int | None = None,
     batch: bool = False,
     overwrite: bool = False,
-    **options: Any,
+    **options: Unpack[AllOptions],
 ) -> None:
-    """Write a solver file. The remaining keywords are the fields of `Options`.
+    """Write a solver file.
 
     Args:
+        path: the file to write.
         target: "jax" is StableHLO for CPU and CUDA; "host" and "aarch64" are native code through IREE.
         cpu: LLVM's name of the CPU for a native target, such as "cortex-a76".
         max_events: makes the module take a sweep's events, padded to this many, and not a time map.
         batch: gives a "jax" module a leading dimension of any size.
+        overwrite: replace a file that exists, which is otherwise refused.
+        options: the fields of `Options`.
     """
     path, settings = Path(path), Options(**options)
     _check_request(target, cpu, max_events, batch, settings)
@@ -61,7 +66,7 @@ def export_solver(
     if max_events is not None:
         inputs[:1] = [jax.ShapeDtypeStruct((max_events,), dtype) for dtype in (np.int32, np.float32)]
 
-        def function(pixel: Array, phase: Array, *state: Array) -> tuple[Array, ...]:
+        def function(pixel: Array, phase: Array, *state: Array) -> _Images:
             return solve(events_to_time_map(pixel, phase, shape), *state)
 
     first_scan = jax.jit(lambda time_map: Scan(*solve(time_map, *state)[: len(Scan._fields)]))
@@ -84,15 +89,13 @@ def export_solver(
     write_atomically(path, container.pack(content), overwrite)
 
 
-def _module_function(
-    rig: Rig, options: Options
-) -> tuple[Callable[..., tuple[Array, ...]], tuple[Array, ...]]:
+def _module_function(rig: Rig, options: Options) -> tuple[Callable[..., _Images], tuple[Array, ...]]:
     """From a time map and the state's images to those of the scan and the new state; and the first state."""
     if options.fuse == 1:
         return time_map_solver(rig, options), ()
     step = fusion_step(rig, options)
 
-    def fuse_and_solve(time_map: Array, *state: Array) -> tuple[Array, ...]:
+    def fuse_and_solve(time_map: Array, *state: Array) -> _Images:
         new_state, scan = step(FusionState(*state), time_map)
         return *scan, *new_state
 
@@ -100,7 +103,7 @@ def _module_function(
 
 
 def _lower(
-    function: Callable[..., tuple[Array, ...]],
+    function: Callable[..., _Images],
     inputs: list[jax.ShapeDtypeStruct],
     batch: bool,
     platforms: list[str],

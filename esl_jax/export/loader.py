@@ -46,7 +46,11 @@ class CompiledSolver:
         return self.from_time_map(time_map)
 
     def from_time_map(self, time_map: ArrayLike) -> Scan:
-        """Depth from a (height, width) map of phases, NaN or 0 for no event, or from a stack of them."""
+        """Depth from a time map.
+
+        Args:
+            time_map: (height, width) phases, NaN or 0 for no event, or a stack (n, height, width).
+        """
         time_map = np.asarray(time_map)
         if time_map.ndim > 3 or time_map.shape[-2:] != (self.height, self.width) or not time_map.size:
             raise EslError(
@@ -66,7 +70,12 @@ class CompiledSolver:
         return self.from_events(pixel, time_map.ravel()[pixel])
 
     def from_events(self, pixel: ArrayLike, phase: ArrayLike) -> Scan:
-        """Depth from a sweep's ON events, any number: (n,) `y * width + x` or -1, and (n,) phases."""
+        """Depth from a sweep's ON events, any number of them.
+
+        Args:
+            pixel: (n,) `y * width + x`, or -1 for padding.
+            phase: (n,) from 0 at the sweep's start to 1 at its end.
+        """
         pixel, phase = np.asarray(pixel), np.asarray(phase, np.float32)
         size = self.height * self.width
         if pixel.ndim != 1 or pixel.shape != phase.shape or (pixel.size and pixel.dtype.kind not in "iu"):
@@ -106,7 +115,11 @@ class CompiledSolver:
 
 
 def load_solver(path: str | os.PathLike[str]) -> CompiledSolver:
-    """Load a solver file and run its self-check. The file is executable code: load only those you trust."""
+    """Load a solver file and run its self-check. The file is executable code: load only those you trust.
+
+    Args:
+        path: a file from `export_solver` or `esl export`.
+    """
     path = Path(path)
     content = read_container(path)
     made_with = ", ".join(f"{name} {version}" for name, version in content["producer"].items())

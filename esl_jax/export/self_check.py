@@ -23,7 +23,7 @@ def make_check(time_map: np.ndarray, solve: Callable[[np.ndarray], Scan]) -> dic
 
 
 def passes(check: dict[str, Any], shape: tuple[int, int], solve: Callable[[np.ndarray], Scan]) -> bool:
-    depth = _square(solve(_time_map(check, shape)).depth, check["top"], check["left"]).ravel()
+    depth = _square(np.asarray(solve(_time_map(check, shape)).depth), check["top"], check["left"]).ravel()
     expected = np.frombuffer(check["depth"], "<f4")
     return np.isclose(depth, expected, rtol=_TOLERANCE, atol=0, equal_nan=True).mean() >= _LEAST_AGREEMENT
 

@@ -38,7 +38,11 @@ def holds_time_maps(path: Path) -> bool:
 
 
 def find_time_maps(path: str | Path) -> list[Path]:
-    """One file, or the .npy files of a folder or of its `scans_np`, in natural order: scan2 before scan10."""
+    """The files of time maps, in natural order: scan2 before scan10.
+
+    Args:
+        path: one file, or a folder that holds .npy files or `scans_np`.
+    """
     path = Path(path)
     if not path.exists():
         raise EslError(f"{path} does not exist. Give a time map (.npy) or a folder of them.")
@@ -57,7 +61,11 @@ def find_time_maps(path: str | Path) -> list[Path]:
 
 
 def load_time_map(path: str | Path) -> NDArray[np.float32]:
-    """The (height, width) phase, NaN for no event. Times in any other unit are refused."""
+    """The (height, width) phase, NaN for no event. Times in any other unit are refused.
+
+    Args:
+        path: a .npy file of phases, with NaN or 0 for no event.
+    """
     path = Path(path)
     stored = _open(path).squeeze()
     if stored.ndim != 2 or max(stored.shape) > MAX_SENSOR_SIDE or stored.dtype.kind not in "fiu":

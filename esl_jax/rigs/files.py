@@ -109,7 +109,12 @@ def describe_rig(rig: Rig, unit: str = "m") -> str:
 
 
 def load_lens(path: str | os.PathLike[str], *, size: Size | None = None) -> Lens:
-    """The camera of a rig file, or the first in a file from Kalibr, ROS, OpenCV, Metavision, DV or DSEC."""
+    """The camera of a rig file, or the first in a file from Kalibr, ROS, OpenCV, Metavision, DV or DSEC.
+
+    Args:
+        path: the calibration file.
+        size: (width, height) in pixels, for a file that lacks it; else it must agree.
+    """
     fields = _open(path)
     if _is_ours(fields):
         lens = read_document(fields)[0].camera
@@ -129,7 +134,12 @@ def demo_rig() -> Rig:
 
 
 def save_rig(rig: Rig, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Write our own format, with every digit kept. A rig that could not be read back is refused."""
+    """Write our own format, with every digit kept. A rig that could not be read back is refused.
+
+    Args:
+        path: the YAML file to write.
+        overwrite: replace a file that exists, which is otherwise refused.
+    """
     document = rig_to_document(rig)
     rig_from_document(document, f"The rig for {path}")
     write_atomically(Path(path), "".join(_lines(document, "")).lstrip().encode(), overwrite)

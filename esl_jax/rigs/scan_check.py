@@ -46,8 +46,13 @@ def check_rig_fits_scan(
 ) -> bool:
     """Refuse a rig that the scan contradicts, or warn of one that it puts in doubt, naming the likely cause.
 
-    Returns False if the (height, width) map has too little laser light to tell: call again with a later one.
-    `ignore_misfit` turns a refusal into a warning.
+    Returns False if the map has too little laser light to tell: call again with a later one.
+
+    Args:
+        time_map: (height, width) phases, NaN or 0 for no event.
+        depth_range: (near, far) in metres, where the scene is expected.
+        name: the rig's, for messages.
+        ignore_misfit: turns a refusal into a warning.
     """
     return RigCheck(PlainRig.of(rig), depth_range, name, ignore_misfit)(time_map)
 

@@ -46,7 +46,13 @@ class Lit(NamedTuple):
 def render(
     rig: Rig, scene: Sequence[Shape], start_s: float = 0.0, sweep_us: float | None = None
 ) -> Rendering:
-    """Cast each camera pixel's ray, with shadows. Moving shapes are met where the laser finds them."""
+    """Cast each camera pixel's ray, with shadows. Moving shapes are met where the laser finds them.
+
+    Args:
+        scene: shapes in the camera's frame, such as those of `make_scene`.
+        start_s: when the sweep begins, in seconds of the shapes' motion.
+        sweep_us: the sweep's length in microseconds. None takes the rig's.
+    """
     return trace(rig, scene, start_s, sweep_us or rig.timing.typical_sweep_us)[0]
 
 

@@ -55,8 +55,10 @@ def simulate_scans(
     """Scan a scene at the rate and sweep length of `rig.timing`.
 
     Args:
+        scene: shapes in the camera's frame, such as those of `make_scene`.
         scans: how many; None never ends.
         sensor: a `PhysicalSensor`, or the simple `Sensor`, which is the default.
+        seed: of the noise. The same seed gives the same events.
         start_us: when the laser begins its first sweep.
         drift_ppm: how much longer the period is than its nominal value.
         triggers_per_scan: evenly spaced pulses; the first rises as the laser starts.

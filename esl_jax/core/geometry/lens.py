@@ -95,7 +95,11 @@ def _unbend(lens: Lens, target_x: Array, target_y: Array) -> tuple[Array, Array]
 
 
 def project(lens: Lens, points: ArrayLike) -> Array:
-    """Points (..., 3) in the device's frame to pixels (..., 2). NaN for points behind the device."""
+    """The pixels (..., 2), as (x, y), at which points appear. NaN for points behind the device.
+
+    Args:
+        points: (..., 3) metres, in the device's frame.
+    """
     points = jnp.asarray(points)
     ahead = (points[..., 2:] > 1e-9) & jnp.isfinite(points).all(-1, keepdims=True)
     x, y, z = jnp.unstack(jnp.where(ahead, points, 1.0), axis=-1)
@@ -103,7 +107,12 @@ def project(lens: Lens, points: ArrayLike) -> Array:
 
 
 def unproject(lens: Lens, pixels: ArrayLike, depth: ArrayLike = 1.0) -> Array:
-    """Pixels (..., 2) at depth Z (...) in metres to points (..., 3). NaN where the lens has no such ray."""
+    """The points (..., 3) in the device's frame, in metres. NaN where the lens has no such ray.
+
+    Args:
+        pixels: (..., 2) as (x, y).
+        depth: (...) Z in metres.
+    """
     pixels, depth = jnp.asarray(pixels), jnp.asarray(depth)
     known = jnp.isfinite(pixels).all(-1)
     x, y, found = to_normalised(lens, *jnp.unstack(jnp.where(known[..., None], pixels, 0.0), axis=-1))

@@ -22,5 +22,10 @@ def transfer(rig: Rig, pixels: ArrayLike, depth: ArrayLike) -> Array:
 
 
 def expected_phase(rig: Rig, pixels: ArrayLike, depth: ArrayLike) -> Array:
-    """The phase at which camera pixels (..., 2) fire if they see depth (...): eq. 4. NaN if never lit."""
+    """The phase (...) at which camera pixels fire if they see this depth: eq. 4. NaN if never lit.
+
+    Args:
+        pixels: (..., 2) as (x, y) in the camera.
+        depth: (...) Z in metres.
+    """
     return projector_phase(rig, transfer(rig, pixels, depth))

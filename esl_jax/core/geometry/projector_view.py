@@ -28,10 +28,14 @@ def camera_rays(camera: Lens) -> Array:
 
 
 def projector_depth(rig: Rig, depth: ArrayLike, rays: ArrayLike | None = None) -> Array:
-    """The camera's (height, width) depth to Z in the projector's frame, in metres, on the projector's pixels.
+    """Z in the projector's frame, in metres, on the projector's pixels: (projector height, projector width).
 
     Surfaces have no holes, and the nearer one wins. What the camera does not see, beyond a gap of about six
-    of its pixels, is NaN. For a stream of scans, compute `rays = camera_rays(rig.camera)` once.
+    of its pixels, is NaN.
+
+    Args:
+        depth: (height, width) Z in the camera's frame in metres, NaN for none.
+        rays: (height, width, 3) from `camera_rays(rig.camera)`. For a stream of scans, compute them once.
     """
     lens, camera = rig.projector, rig.camera
     cell = max(1, round(math.sqrt(lens.width * lens.height / (_LIT_SHARE * camera.width * camera.height))))

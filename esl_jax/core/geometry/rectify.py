@@ -51,9 +51,10 @@ def rectifying_rotations(rig: Rig) -> tuple[Array, Array]:
 
 
 def rectification(rig: Rig, focal: float | None = None) -> Rectification:
-    """Images that hold all that both devices see. `focal` defaults to the camera's.
+    """Images that hold all that both devices see. It settles array sizes, so call it outside `jit`.
 
-    It settles array sizes, so call it outside `jit`.
+    Args:
+        focal: the rectified images' focal length in pixels. None takes the camera's.
     """
     R_camera, R_projector = (np.asarray(R, np.float64) for R in rectifying_rotations(rig))
     focal = float(rig.camera.fx if focal is None else focal)
@@ -70,10 +71,13 @@ def rectification(rig: Rig, focal: float | None = None) -> Rectification:
 
 
 def sample_time_map(time_map: ArrayLike, pixels: ArrayLike) -> Array:
-    """A (height, width) map at sub-pixel positions (..., 2), by bilinear interpolation.
+    """The phase (...) between pixels, by bilinear interpolation.
 
-    Neighbours without an event, NaN or 0, are left out. The result is NaN where they hold more than half of
-    the weight.
+    Neighbours without an event are left out. The result is NaN where they hold more than half of the weight.
+
+    Args:
+        time_map: (height, width) phases, NaN or 0 for no event.
+        pixels: (..., 2) sub-pixel positions as (x, y).
     """
     return sample_image(jnp.where(jnp.asarray(time_map) == 0, jnp.nan, time_map), pixels)
 
@@ -97,21 +101,34 @@ def sample_image(image: ArrayLike, pixels: ArrayLike) -> Array:
 
 
 def rectify_camera_map(rig: Rig, rectified: Rectification, time_map: ArrayLike) -> Array:
-    """The camera's time map (NaN or 0 for no event) on the rectified image."""
+    """The camera's time map on the rectified image: (rectified height, rectified width), NaN for none.
+
+    Args:
+        rectified: from `rectification(rig)`.
+        time_map: (height, width) phases, NaN or 0 for no event.
+    """
     return sample_time_map(
         time_map, _source_pixels(rig.camera, rectified, rectified.R_camera, rectified.cx_camera)
     )
 
 
 def rectify_projector_map(rig: Rig, rectified: Rectification) -> Array:
-    """The projector's time map on the rectified image, NaN outside the raster."""
+    """The projector's time map on the rectified image, NaN outside the raster.
+
+    Args:
+        rectified: from `rectification(rig)`.
+    """
     return projector_phase(
         rig, _source_pixels(rig.projector, rectified, rectified.R_projector, rectified.cx_projector)
     )
 
 
 def rectified_depth(rig: Rig, depth: ArrayLike) -> Array:
-    """A (height, width) map of the camera's Z to Z along the rectified axis, as ESL and X-maps report it."""
+    """Z along the rectified axis, as ESL and X-maps report it: (height, width) in metres.
+
+    Args:
+        depth: (height, width) Z in the camera's frame in metres, NaN for none.
+    """
     return (unproject(rig.camera, pixel_grid(rig.camera), depth) * rectifying_rotations(rig)[0][2]).sum(-1)
 
 

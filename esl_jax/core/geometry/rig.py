@@ -49,7 +49,14 @@ class Lens:
     def from_matrix(
         cls, width: int, height: int, matrix: Numbers, distortion: Numbers, model: str = RADTAN
     ) -> "Lens":
-        """Build a lens from OpenCV's (3, 3) camera matrix and distortion coefficients."""
+        """Build a lens from OpenCV's camera matrix and distortion coefficients.
+
+        Args:
+            width, height: the image's, in pixels.
+            matrix: (3, 3), in pixels.
+            distortion: (k,), in the order that `Lens` describes.
+            model: "radtan" or "equidistant".
+        """
         (fx, _, cx), (_, fy, cy), _ = np.asarray(matrix, np.float64).tolist()
         coefficients = np.asarray(distortion, np.float64).ravel()
         check_model(model, len(coefficients))

@@ -4,11 +4,11 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 import numpy as np
 
-from esl_jax.core.options import Options
+from esl_jax.core.options import AllOptions, Options
 from esl_jax.core.scan import Scan
 from esl_jax.core.timing import Timing
 from esl_jax.device.live.intake import Captured, Intake
@@ -27,6 +27,7 @@ from esl_jax.rigs.scan_check import RigCheck
 
 if TYPE_CHECKING:
     from esl_jax.core.geometry.rig import Rig
+    from esl_jax.export.loader import CompiledSolver
 
 _SCANS_A_CHECK = 60  # until one has enough light to judge the rig by
 
@@ -59,7 +60,7 @@ class Step:
         )
 
     @classmethod
-    def compiled(cls, solver: Any, ignore_misfit: bool = False) -> Self:
+    def compiled(cls, solver: "CompiledSolver", ignore_misfit: bool = False) -> Self:
         """From what `esl_jax.export.load_solver` returns."""
         solver.from_events(np.zeros(0, np.int32), np.zeros(0, np.float32))
         rig = PlainRig.from_document(solver.rig_document)
@@ -171,7 +172,11 @@ class Scanner:
 
 
 def scan(
-    source: Source | str | os.PathLike[str], rig: Any, *, ignore_misfit: bool = False, **options: Any
+    source: Source | str | os.PathLike[str],
+    rig: "Rig | CompiledSolver",
+    *,
+    ignore_misfit: bool = False,
+    **options: Unpack[AllOptions],
 ) -> Scanner:
     """Depth as it happens: `for scan in esl_jax.device.scan("camera", rig): ...`.
 
@@ -183,10 +188,12 @@ def scan(
         ignore_misfit: only warn if the first scan contradicts the rig.
         options: as for `make_solver`; and `fuse`, the `scans` of `make_fusion`.
     """
-    compiled = hasattr(rig, "from_events")
-    if compiled and options:
+    if not hasattr(rig, "from_events"):
+        step = Step.jitted(rig, ignore_misfit, **options)
+    elif options:
         raise EslError(f"A compiled solver's options are fixed. Export it again to set {', '.join(options)}.")
-    step = Step.compiled(rig, ignore_misfit) if compiled else Step.jitted(rig, ignore_misfit, **options)
+    else:
+        step = Step.compiled(cast("CompiledSolver", rig), ignore_misfit)
     if isinstance(source, Source):
         return Scanner(source, step)
     opened = open_source(source, rig=rig)

@@ -27,7 +27,11 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def host_time(self, t_us: float) -> float:
-        """The `time.monotonic()` at which a recent timestamp happened."""
+        """The `time.monotonic()` at which a recent timestamp happened.
+
+        Args:
+            t_us: microseconds on the camera's clock.
+        """
 
     @abc.abstractmethod
     def close(self) -> None: ...

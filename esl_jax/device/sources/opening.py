@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from esl_jax.device.sources.base import Source
 from esl_jax.device.sources.biases import Biases, load_biases
@@ -11,6 +11,11 @@ from esl_jax.device.sources.hot_pixels import PixelFilter, load_hot_pixels
 from esl_jax.device.sources.replay import Replay, cycle
 from esl_jax.errors import EslError
 from esl_jax.events import Chunk
+
+if TYPE_CHECKING:
+    from esl_jax.core.geometry.rig import Rig
+    from esl_jax.export.loader import CompiledSolver
+    from esl_jax.formats.events.recording import ReaderOptions
 
 DRIVERS = ("metavision", "neuromorphic")
 _SIMULATED_SCANS = 12  # whole turns of the fan
@@ -32,12 +37,13 @@ def open_source(
     mask: str | os.PathLike[str] | None = None,
     tune: str | os.PathLike[str] | None = None,
     speed: float = 1.0,
-    rig: Any = None,
-    **reader: Any,
+    rig: "Rig | CompiledSolver | None" = None,
+    **reader: "Unpack[ReaderOptions]",
 ) -> Source:
-    """Open "camera", "sim", "sim:SCENE", "ros:TOPIC" or a recording's path. Use it in a `with` block.
+    """Open a source of events. Use it in a `with` block.
 
     Args:
+        spec: "camera", "sim", "sim:SCENE", "ros:TOPIC" or a recording's path.
         driver: one of DRIVERS; None takes the first that finds a camera. "metavision" also reads RAW files.
         serial: which camera; None takes the first. A network camera is chosen by its IPv4 address.
         biases: a .bias file; None leaves the camera's own.
@@ -82,7 +88,7 @@ def open_source(
     elif driver is not None:
         raise EslError(f"The driver {driver} cannot read a file such as {spec}. Leave --driver out.")
     else:
-        chunks, width, height = _recording(Path(spec), rig, reader)
+        chunks, width, height = _recording(Path(spec), rig, dict(reader))
     if hot is not None:
         chunks = map(PixelFilter(hot, width, height), chunks)
     return Replay(chunks, width, height, name, speed)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from esl_jax.limits import MAX_SENSOR_SIDE
 
 # Real sensors send a rare event from beyond their edge. More than this means a wrong size or a damaged file.
 _STRAY_SHARE, _STRAY_ALLOWANCE = 1e-3, 100
+
+
+class ReaderOptions(TypedDict, total=False):
+    """The keywords of `open_events`, for functions that pass them on."""
+
+    size: tuple[int, int] | None
+    topic: str | None
+    columns: str | None
+    time_unit: str | None
 
 
 class Recording:
@@ -108,6 +117,7 @@ def open_events(
     """Open a RAW, DAT, AEDAT4, Event Stream, ROS bag, HDF5, NumPy or text file of events.
 
     Args:
+        path: the file, or a ROS 2 bag's folder.
         size: the sensor's (width, height), for a file that does not state it. One that does must agree.
         topic: the bag's topic, the HDF5 group or the AEDAT4 stream, where a file holds several cameras.
         columns: the order of a table's columns, such as "x,y,p,t"; "_" skips one.

@@ -40,7 +40,12 @@ def depth_limits(depth: ArrayLike) -> tuple[float, float]:
 
 
 def depth_picture(depth: ArrayLike, limits: tuple[float, float] | None = None) -> NDArray[np.uint8]:
-    """The coloured depth with a scale in metres on its right, as BGR. `limits` are (near, far)."""
+    """The coloured depth with a scale in metres on its right, as BGR.
+
+    Args:
+        depth: (height, width) Z in the camera's frame in metres, NaN for none.
+        limits: (near, far) in metres, the ends of the scale. None takes them from the depth.
+    """
     return scaled_picture(depth, limits or depth_limits(depth), "m")
 
 

@@ -18,9 +18,12 @@ def write_ply(
     sigma: np.ndarray | None = None,
     reflectance: np.ndarray | None = None,
 ) -> None:
-    """Write points (..., 3) in metres with their RGB colours (..., 3). Points with a NaN are left out.
+    """Write a point cloud. Points with a NaN are left out.
 
     Args:
+        path: the PLY file to write.
+        points: (..., 3) metres.
+        colours: (..., 3) RGB from 0 to 255.
         normals: (..., 3) unit vectors, stored as nx, ny and nz.
         sigma: (...) the standard deviation of z, in metres.
         reflectance: (...) from 0 to 1, NaN where unknown.

@@ -86,9 +86,12 @@ def is_scan_stream(path: Path) -> bool:
 
 
 def read_scans(source: str | os.PathLike[str] | io.BufferedIOBase) -> Iterator[TimedScan]:
-    """The scans of a file, of "tcp://HOST:PORT", of "-" for standard input, or of an open binary file.
+    """The scans of a scan stream.
 
     A stream that was cut off gives its whole scans and a warning. Damage elsewhere raises, once reached.
+
+    Args:
+        source: a path, "tcp://HOST:PORT", "-" for standard input, or an open binary file.
     """
     name = getattr(source, "name", None) if isinstance(source, io.IOBase) else str(source)
     name = name if isinstance(name, str) and name != "-" else "The stream"

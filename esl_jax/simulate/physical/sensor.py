@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from esl_jax.errors import EslError
 
@@ -58,12 +58,12 @@ class PhysicalSensor:
             raise EslError(f"A flicker of {self.flicker} is more than all of the light. Give less than 1.")
 
     @classmethod
-    def gen3(cls, **changes: Any) -> Self:
+    def gen3(cls, **changes: float) -> Self:
         """A Prophesee Gen3 that sends ON events only, with a projector at 60.15 Hz, as in the paper."""
-        return cls(**changes)
+        return cls(**cast(dict[str, Any], changes))
 
     @classmethod
-    def evk4(cls, **changes: Any) -> Self:
+    def evk4(cls, **changes: float) -> Self:
         """A Prophesee EVK4 that sends both polarities, with flickering lamps and a projector at 60.29 Hz."""
         preset: dict[str, Any] = {
             "spot_px": 1.3,
@@ -78,7 +78,8 @@ class PhysicalSensor:
             "row_us": 0.005,
             "event_us": 0.005,
         }
-        return cls(**preset | changes)
+        preset |= changes
+        return cls(**preset)
 
 
 PRESETS = {"gen3": PhysicalSensor.gen3, "evk4": PhysicalSensor.evk4}

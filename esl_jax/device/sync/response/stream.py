@@ -25,8 +25,10 @@ class Sync(stream.Sync):
     def __init__(
         self, width: int, height: int, timing: Timing = _UNKNOWN, name: str = "", *, cues: bool = False
     ) -> None:
-        """
+        """Begin with no lock.
+
         Args:
+            width, height: the sensor's, in pixels.
             timing: what is known beforehand. Its `response` is taken out of every sweep's phases.
             name: the stream's, for messages.
             cues: measure each pixel's further events, which `reflectance` needs.
@@ -94,6 +96,11 @@ def find_sweeps(
 ) -> Iterator[Sweep]:
     """Every whole sweep of a recording. Raises EslError at its end if there was none.
 
-    Pass `rig.timing`, so that the rig's response is applied. The arguments are those of `Sync`.
+    Args:
+        chunks: the stream, such as `open_events(path).chunks()`.
+        width, height: the sensor's, in pixels.
+        timing: what is known beforehand. Pass `rig.timing`, so that the rig's response is applied.
+        name: the stream's, for messages.
+        cues: measure each pixel's further events, which `reflectance` needs.
     """
     return stream.follow(Sync(width, height, timing, name, cues=cues), chunks, name)

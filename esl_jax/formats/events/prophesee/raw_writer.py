@@ -38,6 +38,14 @@ class RawWriter:
     def __init__(
         self, path: str | Path, width: int, height: int, encoding: str = "evt2", overwrite: bool = False
     ) -> None:
+        """Create the file and write its header.
+
+        Args:
+            path: the RAW file to write.
+            width, height: the sensor's, in pixels.
+            encoding: "evt2" or "evt3".
+            overwrite: replace a file that exists, which is otherwise refused.
+        """
         self.path, self._width, self._height = Path(path), width, height
         if encoding not in _ENCODERS:
             raise EslError(f"{path} cannot be written as {encoding!r}. Choose one of {', '.join(_ENCODERS)}.")
@@ -61,6 +69,7 @@ class RawWriter:
         self._put(memoryview(header))
 
     def write(self, chunk: Chunk) -> None:
+        """Add the next chunk's events and triggers."""
         events, triggers = chunk.events, chunk.triggers
         if not len(events) and not len(triggers):
             return
