@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class Events:
     def __len__(self) -> int:
         return len(self.t_us)
 
-    def __getitem__(self, index: slice | NDArray[Any]) -> Self:
+    def __getitem__(self, index: slice | NDArray[np.integer | np.bool_]) -> Self:
         return type(self)(self.t_us[index], self.x[index], self.y[index], self.on[index])
 
     @classmethod
@@ -47,7 +47,7 @@ class Triggers:
     def __len__(self) -> int:
         return len(self.t_us)
 
-    def __getitem__(self, index: slice | NDArray[Any]) -> Self:
+    def __getitem__(self, index: slice | NDArray[np.integer | np.bool_]) -> Self:
         return type(self)(self.t_us[index], self.rising[index], self.channel[index])
 
     @classmethod

@@ -60,7 +60,8 @@ def rewritten(source, path, change):
 
 
 @pytest.mark.parametrize("target", ["jax", "host"])
-def test_targets_agree_with_the_jitted_solver(paper, tmp_path, target):
+def test_targets_agree_with_the_jitted_solver(paper, tmp_path, target, monkeypatch):
+    monkeypatch.setattr("esl_jax.export.runtimes.usable_cores", lambda: 4)  # IREE's threaded runtime
     export_solver(paper[0], tmp_path / "solver", target)
     solver = load_solver(tmp_path / "solver")
     for time_map, expected in paper[1]:

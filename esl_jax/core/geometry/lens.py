@@ -114,6 +114,8 @@ def unproject(lens: Lens, pixels: ArrayLike, depth: ArrayLike = 1.0) -> Array:
         depth: (...) Z in metres.
     """
     pixels, depth = jnp.asarray(pixels), jnp.asarray(depth)
+    shape = jnp.broadcast_shapes(pixels.shape[:-1], depth.shape)
+    pixels, depth = jax.lax.broadcast_to_rank(pixels, len(shape) + 1), jnp.broadcast_to(depth, shape)
     known = jnp.isfinite(pixels).all(-1)
     x, y, found = to_normalised(lens, *jnp.unstack(jnp.where(known[..., None], pixels, 0.0), axis=-1))
     usable = (known & found & jnp.isfinite(depth))[..., None]
@@ -124,3 +126,11 @@ def unproject(lens: Lens, pixels: ArrayLike, depth: ArrayLike = 1.0) -> Array:
 def pixel_grid(lens: Lens) -> Array:
     """The (x, y) of every pixel: (height, width, 2)."""
     return jnp.stack(jnp.meshgrid(jnp.arange(float(lens.width)), jnp.arange(float(lens.height))), -1)
+
+
+def rotate(rotation: ArrayLike, vectors: Array) -> Array:
+    """`rotation @ vector` for a (3, 3) matrix and vectors (..., 3).
+
+    It sums products, since a float32 matrix product on a GPU is good to three digits only.
+    """
+    return (vectors[..., None, :] * jnp.expand_dims(rotation, range(vectors.ndim - 1))).sum(-1)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.geometry.lens import project, unproject
+from esl_jax.core.geometry.lens import project, rotate, unproject
 from esl_jax.core.geometry.raster import projector_phase
 from esl_jax.core.geometry.rig import Rig
 
@@ -16,8 +16,7 @@ def transfer(rig: Rig, pixels: ArrayLike, depth: ArrayLike) -> Array:
     """
     points = unproject(rig.camera, pixels, depth)
     ahead = points[..., 2:] > 0
-    # Sums of products, since a float32 matrix product on a GPU is good to three digits only.
-    moved = (jnp.where(ahead, points, 0.0)[..., None, :] * rig.R).sum(-1) + rig.T
+    moved = rotate(rig.R, jnp.where(ahead, points, 0.0)) + jnp.broadcast_to(rig.T, points.shape)
     return project(rig.projector, jnp.where(ahead, moved, jnp.nan))
 
 

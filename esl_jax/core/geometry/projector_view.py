@@ -89,7 +89,8 @@ def _enlarge(inverse: Array, cell: int) -> Array:
         return jnp.where(before * after > 0, gentler, 0.0)[:, None, :, None]
 
     offset = (jnp.arange(cell, dtype=inverse.dtype) + 0.5) / cell - 0.5
-    planes = inverse[:, None, :, None] + slope(1, 0) * offset[:, None, None] + slope(0, 1) * offset
+    down, across = offset[None, :, None, None], offset[None, None, None, :]
+    planes = inverse[:, None, :, None] + slope(1, 0) * down + slope(0, 1) * across
     return planes.reshape(inverse.shape[0] * cell, inverse.shape[1] * cell)
 
 

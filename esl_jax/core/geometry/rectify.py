@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.geometry.lens import pixel_grid, project, unproject
+from esl_jax.core.geometry.lens import pixel_grid, project, rotate, unproject
 from esl_jax.core.geometry.raster import projector_phase
 from esl_jax.core.geometry.rig import Lens, Rig
 from esl_jax.errors import EslError
@@ -129,13 +129,15 @@ def rectified_depth(rig: Rig, depth: ArrayLike) -> Array:
     Args:
         depth: (height, width) Z in the camera's frame in metres, NaN for none.
     """
-    return (unproject(rig.camera, pixel_grid(rig.camera), depth) * rectifying_rotations(rig)[0][2]).sum(-1)
+    return rotate(rectifying_rotations(rig)[0], unproject(rig.camera, pixel_grid(rig.camera), depth))[..., 2]
 
 
 def _source_pixels(lens: Lens, rectified: Rectification, rotation: np.ndarray, cx: float) -> Array:
     """The device's pixel (height, width, 2) under each rectified one."""
-    x, y = jnp.meshgrid(jnp.arange(rectified.width) - cx, jnp.arange(rectified.height) - rectified.cy)
-    rays = (jnp.stack([x, y, jnp.full_like(x, rectified.focal)], -1)[..., None] * rotation).sum(-2)
+    x, y = jnp.meshgrid(
+        jnp.arange(float(rectified.width)) - cx, jnp.arange(float(rectified.height)) - rectified.cy
+    )
+    rays = rotate(rotation.T, jnp.stack([x, y, jnp.full_like(x, rectified.focal)], -1))
     pixels = project(lens, rays)
     # Far off the axis the distortion polynomial turns back into the image: those rays do not round-trip.
     returns = jnp.abs(unproject(lens, pixels) - rays / rays[..., 2:]).max(-1, keepdims=True) < 1e-3

@@ -46,6 +46,8 @@ def intersect(rig: Rig, rays: Rays, phase: Array) -> tuple[Array, Array]:
 
     It is finite everywhere, and slightly negative where noise puts a far point past infinity.
     """
+    rank = max(rays.x.ndim, phase.ndim)
+    rays, phase = jax.tree.map(lambda part: jax.lax.broadcast_to_rank(part, rank), (rays, phase))
     fired = (phase >= _EARLIEST_PHASE) & (phase <= _LATEST_PHASE)
     target = phase_to_fraction(rig.raster, jnp.where(fired, phase, 0.5))
     tx, ty, tz = rig.T
