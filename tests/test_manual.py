@@ -1,42 +1,27 @@
 """The manual's `sh` and `python` blocks run in order, page by page. `console` blocks need a user's things."""
 
-import os
 import re
-import shlex
-import subprocess
-from pathlib import Path
 
 import click
 import pytest
+from manual_pages import ROOT, TUTORIAL, blocks, run_blocks
 
 from esl_jax.cli.main import main
 
-ROOT = Path(__file__).parents[1]
-PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("device/*.md")])
-
-
-def blocks(page, *languages):
-    found = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)
-    return [(language, code) for language, code in found if language in languages]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("device/*.md")])
 
 
 def name(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "sh", "python") and page != TUTORIAL], ids=name
+)
 def test_blocks_run(page, esl, tmp_path, monkeypatch):
+    """tests/calib/test_rehearsal.py runs the tutorial, and measures the rig that it makes."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in blocks(page, "sh", "python"):
-        if language == "python":
-            exec(compile(code, name(page), "exec"), names)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            if line.startswith("esl "):
-                esl(*shlex.split(line, comments=True)[1:])
-            else:
-                subprocess.run(line, shell=True, check=True, env=os.environ)
+    run_blocks(page, esl)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -1,24 +1,20 @@
-"""The whole procedure on the physical sensor, as the manual gives it."""
-
-import re
-import shlex
-from pathlib import Path
+"""The whole procedure on the physical sensor, as the tutorial gives it."""
 
 import numpy as np
+from manual_pages import TUTORIAL, run_blocks
 
 from esl_jax import demo_rig, load_rig, make_solver
 from esl_jax.device import find_sweeps
 from esl_jax.simulate import PhysicalSensor, make_scene, simulate_scans
 
-MANUAL = Path(__file__).parents[2] / "docs/calibration.md"
-
 
 def test_a_rig_from_nothing_measures_an_unseen_scene(esl, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = re.findall(r"^esl (calibrate .*--source sim.*)", MANUAL.read_text(encoding="utf-8"), re.M)
-    assert [line.split()[1] for line in lines] == ["camera", "graycode", "timing", "response"]
-    for line in lines:
-        assert "Verdict: poor" not in esl(*shlex.split(line)).stdout
+    printed = run_blocks(TUTORIAL, esl)
+    steps = {line.split()[2]: text for line, text in printed if line.startswith("esl calibrate")}
+    assert list(steps) == ["camera", "graycode", "timing", "response"]
+    assert not any("Verdict: poor" in text for text in steps.values())
+    assert ["Verdict: good" in text for line, text in printed if line.startswith("esl check")] == [True]
 
     true, rig = demo_rig(), load_rig("rig.yaml")
     assert rig.timing.lead_us > 0 and rig.timing.response
