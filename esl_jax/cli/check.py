@@ -67,9 +67,10 @@ def command(
     timing: dict[str, Any],
     reader: dict[str, Any],
 ) -> None:
-    """Test a rig on a flat wall, and say which step of the calibration to repeat.
+    """Test a rig's calibration on a flat wall.
 
-    It reports absolute error, flatness, noise and fill. RECORDING may also be a time map or a folder of them.
+    It reports absolute error, flatness, noise and fill, and says which step of the calibration to repeat.
+    RECORDING may also be a time map or a folder of them.
     With --live it is optional, and names a new folder that keeps the events.
     """
     from esl_jax.calib.walls.inputs import input_size

@@ -68,8 +68,9 @@ def command(
     reader: dict[str, Any],
     **trial: Any,
 ) -> None:
-    """Score each method, plain and post-processed: fill rate and RMSE.
+    """Compare the accuracy of the methods on the same scans.
 
+    It gives each one's fill rate and RMSE, with and without post-processing.
     INPUT is a recording, time maps, the --truth folder of `esl simulate`, or the folder of `esl dataset`.
     """
     from esl_jax.evaluate.report import to_json, to_markdown

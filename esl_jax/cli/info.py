@@ -24,7 +24,10 @@ from esl_jax.rigs.terms import METRES_PER_UNIT
 def command(
     file: Path, reader: dict[str, Any], projector: tuple[int, int] | None, unit: str | None, as_json: bool
 ) -> None:
-    """Describe an event file, a rig or lens file, a scan stream or a solver."""
+    """Say what a file holds, and how it was understood.
+
+    FILE is an event file, a rig or lens file, a scan stream or a solver.
+    """
     from esl_jax.batch.stream_summary import summarise_scans
     from esl_jax.export.summary import summarise_solver
     from esl_jax.formats.results.stream import is_scan_stream, read_scans

@@ -45,8 +45,9 @@ def command(
     reader: dict[str, Any],
     **projector: Any,
 ) -> None:
-    """Scan live, from a camera, a ROS topic, a recording or the simulator.
+    """Scan live.
 
+    The events come from a camera, a ROS topic, a recording or the simulator.
     It runs until the source ends, or until Ctrl-C, SIGTERM or Esc on the projector.
     """
     from esl_jax.device.live.loop import Scanner

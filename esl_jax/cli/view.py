@@ -15,7 +15,7 @@ import click
     help="The address of the page.",
 )
 def command(stream: str, listen: str) -> None:
-    """Show a scan stream's point cloud, depth and statistics in a browser.
+    """Show a scan stream as a point cloud in a browser.
 
     STREAM is what `esl scan --out` wrote or writes: a file, tcp://HOST:PORT, or - for standard input.
     """

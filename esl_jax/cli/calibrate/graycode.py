@@ -31,7 +31,7 @@ from esl_jax.errors import EslError
 @click.option(
     "--step",
     type=click.IntRange(1),
-    help="The finest stripe's width, in projector pixels. [default: 1; simulator: 32]",
+    help="The width of one code, in projector pixels. [default: 1; simulator: 32]",
 )
 @click.option(
     "--lens",

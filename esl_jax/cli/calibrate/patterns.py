@@ -15,7 +15,7 @@ from esl_jax.cli.flags.sizes import SIZE
     type=click.IntRange(1),
     default=1,
     show_default=True,
-    help="The finest stripe's width, in projector pixels.",
+    help="The width of one code, in projector pixels.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace patterns that exist.")
 def command(projector: tuple[int, int], out: Path, step: int, overwrite: bool) -> None:

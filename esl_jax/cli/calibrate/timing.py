@@ -15,10 +15,10 @@ from esl_jax.cli.flags.wall import WallFlags, wall_options
 @wall_options(poses=1)
 @timing_options
 def command(walls: WallFlags, out: Path, overwrite: bool, timing: dict[str, Any]) -> None:
-    """Find the laser's direction, clock and time curve from a flat wall.
+    """Find the laser's direction, clock and time curve.
 
-    Each INPUT is a recording of about a second, a time map (.npy), or a folder of either. Project white, and
-    let the camera see the whole picture on the wall.
+    Each INPUT is a recording of about a second, a time map (.npy), or a folder of either. Project white onto
+    a flat wall, and let the camera see the whole picture.
     """
     from esl_jax.calib.walls.time_curve import calibrate_timing
     from esl_jax.rigs.files import save_rig

@@ -77,7 +77,7 @@ def live_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.IntRange(1),
             default=10,
             show_default=True,
-            help="How many to capture. Esc ends the capture sooner.",
+            help="How many poses to capture. Esc ends it sooner.",
         ),
         click.option(
             "--display",

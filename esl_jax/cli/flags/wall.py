@@ -99,7 +99,7 @@ def wall_options(poses: int) -> Callable[[Callable[..., Any]], Callable[..., Any
             type=click.IntRange(1, 24),
             default=poses,
             show_default=True,
-            help="How many to capture. Esc ends the capture sooner.",
+            help="How many walls to capture. Esc ends it sooner.",
         )
         @click.option(
             "--display",
