@@ -79,6 +79,14 @@ def test_no_folder_is_crowded():
     assert {folder: count for folder, count in counts.items() if count > MOST_MODULES} == {}
 
 
+def test_no_function_takes_too_many_parameters_and_no_two_classes_share_a_name():
+    nodes = [node for file in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))]
+    functions = [node for node in nodes if isinstance(node, ast.FunctionDef)]
+    assert [each.name for each in functions if len(each.args.args + each.args.kwonlyargs) > 12] == []
+    classes = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in classes.items() if count > 1 and name[0] != "_"] == []
+
+
 def test_the_core_needs_only_jax_optax_and_numpy():
     used = {name.split(".")[0] for file in PACKAGE.glob("core/**/*.py") for name in imports(file)}
     assert used - sys.stdlib_module_names == {"esl_jax", "jax", "numpy", "optax"}

@@ -50,7 +50,7 @@ def command(
     from esl_jax.core.timing import Timing
     from esl_jax.device.sync.report import SyncReport
     from esl_jax.device.sync.report_text import summary_text
-    from esl_jax.device.sync.stream import Sync, follow
+    from esl_jax.device.sync.stream import Cutter, follow
     from esl_jax.formats.atomic import refuse_existing
     from esl_jax.formats.events.recording import open_events
 
@@ -70,7 +70,7 @@ def command(
         corners = [(c.events.x.max(initial=0), c.events.y.max(initial=0)) for c in recording.chunks()]
         size = int(max(x for x, _ in corners)) + 1, int(max(y for _, y in corners)) + 1
 
-    sync, report = Sync(*size, dataclasses.replace(known, **timing), str(file)), SyncReport()
+    sync, report = Cutter(*size, dataclasses.replace(known, **timing), str(file)), SyncReport()
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {remaining}", delay=1, leave=False, disable=None) as bar:
         for sweep in follow(sync, recording.chunks(), str(file)):
             report.add(sweep)

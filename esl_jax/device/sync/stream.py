@@ -39,7 +39,7 @@ _PULSES_DUE_US = 1000  # newer pulses may or may not have arrived, depending on 
 _UNKNOWN = Timing()
 
 
-class Sync:
+class Cutter:
     """Cuts events into sweeps. It holds the first few until it has locked, then gives each as it ends."""
 
     def __init__(self, width: int, height: int, timing: Timing = _UNKNOWN, name: str = "") -> None:
@@ -317,7 +317,7 @@ def _tolerance_us(survey: Survey) -> float:
     return 2 * max(survey.first.blur_us, survey.last.blur_us)
 
 
-def follow(sync: Sync, chunks: Iterable[Chunk], name: str) -> Iterator[Sweep]:
+def follow(sync: Cutter, chunks: Iterable[Chunk], name: str) -> Iterator[Sweep]:
     """`find_sweeps` for a caller that wants to read `sync.status` too."""
     any_events = any_on = False
     try:

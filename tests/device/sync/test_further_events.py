@@ -97,7 +97,7 @@ def test_a_sweep_waits_only_if_something_needs_its_further_events():
             late_us += [part.t_us[0] - sweep.end_us for sweep in sync.push(Chunk(part))]
         return late_us[-1]
 
-    assert lateness_us(Sync(320, 240)) == lateness_us(stream.Sync(320, 240)) < 1000
+    assert lateness_us(Sync(320, 240)) == lateness_us(stream.Cutter(320, 240)) < 1000
     assert 1000 < lateness_us(Sync(320, 240, KNOWN)) < 2100
 
 

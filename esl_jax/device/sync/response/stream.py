@@ -15,7 +15,7 @@ _PIECE = 1 << 16  # events handled at once, so that a huge chunk does not overru
 _UNKNOWN = Timing()
 
 
-class Sync(stream.Sync):
+class Sync(stream.Cutter):
     """Cuts events into sweeps. It holds the first few until it has locked, then gives each as it ends.
 
     With a response in `timing`, or with `cues`, it gives each sweep 2 ms after its end. Until then it holds
