@@ -84,7 +84,7 @@ def _statue(stage: Stage) -> list[Shape]:
     outward = np.stack([np.sin(down) * np.sin(turn), -np.cos(down), np.sin(down) * np.cos(turn)], -1)
     outward, rng = outward.reshape(-1, 3), np.random.default_rng(7)
     radius = np.ones(len(outward))
-    for waves, height in ((4, 0.08), (14, 0.025), (45, 0.008)):
+    for waves, height in ((4, 0.08), (14, 0.025), (40, 0.005)):
         radius += (
             height
             * np.sin(outward @ rng.normal(0, waves * 0.6, (3, 12)) + rng.uniform(0, 7, 12)).sum(1)

@@ -111,8 +111,10 @@ def test_black_fires_as_white_does_but_later():
 
 def test_a_glossy_floor_mirrors_the_laser_beside_the_wall():
     sensor = dataclasses.replace(QUIET, jitter_us=0, threshold_noise=0, row_us=0, event_us=0)
-    floors = (Plane(centre=(0, 0.2, 1), rotation=(np.pi / 2, 0, 0), gloss=gloss) for gloss in (0, 0.1))
-    matt, glossy = (small_scan([Plane(centre=(0, 0, 1)), floor], sensor) for floor in floors)
+    floors = (Plane(centre=(0, 0.2, 1), rotation=(np.pi / 2, 0, 0), gloss=gloss) for gloss in (0, 0.3))
+    matt, glossy = (
+        next(simulate_scans(full_rig(), [Plane(centre=(0, 0, 1)), floor], sensor=sensor)) for floor in floors
+    )
     np.testing.assert_array_equal(matt.depth, glossy.depth)
     early_us = matt.start_us - glossy.start_us + (matt.time_map() - glossy.time_map()) * 13000
     misled_m = glossy.depth[early_us > 5]

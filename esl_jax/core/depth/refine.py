@@ -35,13 +35,15 @@ class _Search(NamedTuple):
     preconditioned: Array  # the last gradient, preconditioned
     size: Array  # its product with that gradient; 0 begins anew
     trust: Array  # the share of Newton's step that is tried
+    value: Array
 
 
 def conjugate_descent(objective: Objective) -> optax.GradientTransformationExtraArgs:
     """Preconditioned conjugate gradients, with Newton's step along each direction. The value never rises."""
 
     def init(params: Any) -> Any:
-        return _Search(jnp.zeros_like(params), jnp.zeros_like(params), *jnp.array([0, 1], params.dtype))
+        none, (zero, one) = jnp.zeros_like(params), jnp.array([0, 1], params.dtype)
+        return _Search(none, none, zero, one, objective(params))
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         preconditioned = objective.precondition(updates)
@@ -53,9 +55,10 @@ def conjugate_descent(objective: Objective) -> optax.GradientTransformationExtra
         slope = jnp.sum(direction * updates)
         # A loss of the user's own may have no curvature; the preconditioner's then stands in.
         length = state.trust * _ratio(-slope, jnp.maximum(curvature, 0.02 * size))
-        better = objective(params + length * direction) <= objective(params)
+        value = objective(params + length * direction)
+        better = value <= state.value
         trust = jnp.where(better, jnp.minimum(2 * state.trust, 1.0), state.trust / 4)
-        state = _Search(direction, preconditioned, jnp.where(better, size, 0.0), trust)
+        state = _Search(direction, preconditioned, jnp.where(better, size, 0.0), trust, jnp.fmin(value, state.value))
         return jnp.where(better, length, 0.0) * direction, state
 
     return optax.GradientTransformationExtraArgs(init, update)
