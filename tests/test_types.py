@@ -42,3 +42,14 @@ def test_no_public_signature_has_any():
         if inspect.isclass(item) or inspect.isroutine(item)
     }
     assert [name for name, text in texts.items() if re.search(r"\bAny\b", text)] == []
+
+
+def test_the_docstring_of_each_public_function_names_its_arguments():
+    missing = [
+        f"{name}({argument})"
+        for name, item in PUBLIC.items()
+        if inspect.isfunction(item) and item.__name__ == item.__qualname__
+        for argument in inspect.signature(item).parameters.keys() - {"rig", "lens"}
+        if not re.search(rf"\b{argument}\b", item.__doc__)
+    ]
+    assert missing == []

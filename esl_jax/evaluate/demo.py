@@ -10,7 +10,7 @@ from esl_jax.batch.sharding import solve_all
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import Options
 from esl_jax.device.sync import find_sweeps
-from esl_jax.evaluate.benchmarks._clock import side_by_side
+from esl_jax.evaluate.meters import side_by_side
 from esl_jax.evaluate.metrics import scan_noise, score
 from esl_jax.formats.atomic import write_atomically
 from esl_jax.formats.results.output_folder import DEMO_NOTE, OutputFolder

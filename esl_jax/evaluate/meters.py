@@ -1,6 +1,5 @@
 """Measures time and memory. It imports no JAX, so it can measure the board's path too."""
 
-import math
 import re
 import statistics
 import sys
@@ -10,7 +9,7 @@ from pathlib import Path
 
 
 def side_by_side(
-    contenders: Mapping[str, Callable[[], object]], rounds: int, calls: int = 5, most_s: float = math.inf
+    contenders: Mapping[str, Callable[[], object]], rounds: int, calls: int = 5
 ) -> dict[str, float]:
     """Each one's median milliseconds a call. They take turns, so a busy machine disturbs them alike.
 
@@ -19,7 +18,6 @@ def side_by_side(
     Args:
         rounds: how many turns each gets.
         calls: how many calls make a turn.
-        most_s: no further round begins after so many seconds.
     """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for call in contenders.values():
@@ -30,8 +28,6 @@ def side_by_side(
                 started = time.perf_counter()
                 call()
                 times[name].append(time.perf_counter() - started)
-        if sum(map(sum, times.values())) > most_s:
-            break
     return {name: 1e3 * statistics.median(seconds) for name, seconds in times.items()}
 
 

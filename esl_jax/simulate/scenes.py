@@ -153,7 +153,13 @@ SCENES = tuple(_SCENES)
 
 
 def make_scene(name: str, rig: Rig, distance_m: float | None = None) -> list[Shape]:
-    """One of SCENES, in the rig's view. Its size grows with its distance, so that it fills the view alike."""
+    """A scene in the rig's view.
+
+    Args:
+        name: one of SCENES.
+        distance_m: from the camera; None takes the scene's own. The scene grows with it, so that it fills the
+            view alike.
+    """
     if name not in _SCENES:
         raise EslError(f"There is no scene {name!r}. Choose one of {', '.join(SCENES)}.")
     if distance_m is not None and not 0 < distance_m < np.inf:

@@ -7,7 +7,7 @@ from _experiment import Experiment, rig_for
 import esl_jax
 from esl_jax.baselines.filters import LOOKUP_MEDIAN, plain_median, with_authors_filters
 from esl_jax.evaluate import make_lookup
-from esl_jax.evaluate.benchmarks._clock import side_by_side
+from esl_jax.evaluate.meters import side_by_side
 from esl_jax.simulate import Sensor
 
 experiment = Experiment("tradeoff", "Error against time on a statue at 0.5 m")

@@ -33,14 +33,17 @@ def patch_cost(
         time_map: (height, width) phases, NaN or 0 for no event.
         pixel: (2,) whole (x, y).
         depth: () metres, at the patch's centre.
+        window: the side of a patch in pixels, odd, from 3 to 15.
         slant: (2,) the plane's change of inverse depth a pixel along x and y. The paper's patches have none.
     """
     check_window(window)
     time_map, pixel, reach = checked_time_map(rig, time_map), jnp.asarray(pixel).astype(int), window // 2
     offsets = jnp.stack(jnp.meshgrid(*[jnp.arange(-reach, reach + 1)] * 2), -1)
-    patch = pixel + offsets
+    patch = pixel[None, None] + offsets
     observed = jnp.pad(time_map, reach, constant_values=jnp.nan)[patch[..., 1] + reach, patch[..., 0] + reach]
-    inverse_depth = 1 / jnp.asarray(depth) + (offsets * jnp.asarray(slant)).sum(-1)
+    inverse_depth = 1 / jnp.asarray(depth) + (
+        offsets.astype(float) * jnp.asarray(slant, float)[None, None]
+    ).sum(-1)
     expected = expected_phase(rig, patch.astype(float), 1 / inverse_depth)
     compared = jnp.isfinite(observed) & jnp.isfinite(expected)
     return jnp.sum(jnp.where(compared, observed - expected, 0.0) ** 2)
@@ -49,8 +52,12 @@ def patch_cost(
 def patch_cost_map(rig: Rig, time_map: ArrayLike, depth: ArrayLike, window: int = 7) -> Array:
     """`patch_cost` of every pixel at its own depth, to first order, through the stencil that the solver uses.
 
-    `time_map` and `depth` (metres) are (height, width), as is the result. It is NaN where the depth is,
-    and where the laser cannot reach it.
+    The result is (height, width). It is NaN where the depth is, and where the laser cannot reach it.
+
+    Args:
+        time_map: (height, width) phases, NaN or 0 for no event.
+        depth: (height, width) metres.
+        window: the side of a patch in pixels, odd, from 3 to 15.
     """
     check_window(window)
     time_map, depth, pixels = checked_time_map(rig, time_map), jnp.asarray(depth), pixel_grid(rig.camera)

@@ -140,7 +140,7 @@ def _survey(rig: Rig, depth_range: Array) -> tuple[Rays, Array, Array]:
     coarse = Rays(*(part[::_PROBE_STEP, ::_PROBE_STEP] for part in rays))
     inverse_depth, found = intersect(rig, coarse, jnp.linspace(0, 1, _PROBE_PHASES)[:, None, None])
     slack = 2 * jnp.abs(jnp.diff(inverse_depth, axis=0))
-    slack = jnp.where(found[1:] & found[:-1], slack, 0.0).max(0)
+    slack = jnp.where(found[1:] & found[:-1], slack, 0.0).max(0, keepdims=True)
     near, far = depth_range
     found &= inverse_depth > 1 / far - slack
     return (

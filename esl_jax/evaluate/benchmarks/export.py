@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from esl_jax.evaluate.benchmarks._clock import side_by_side
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
+from esl_jax.evaluate.meters import side_by_side
 from esl_jax.export import export_solver, load_solver
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.simulate import make_scene, simulate_scans
@@ -21,17 +21,14 @@ from esl_jax.solvers import make_solver
 
 # The board's path: a recording, sync and the native solver, up to the first scan's depth.
 _FIRST_DEPTH = """
-import json, pathlib, re, resource, sys, time
+import json, sys, time
 from esl_jax.device import open_source, scan
+from esl_jax.evaluate.meters import peak_bytes
 from esl_jax.export import load_solver
 
 with scan(open_source(sys.argv[2], speed=0), load_solver(sys.argv[1])) as scanner:
     assert next(iter(scanner)).valid.any() and "jax" not in sys.modules
-    done_s, status = time.time(), pathlib.Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from the parent's
-        peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    done_s, peak = time.time(), peak_bytes()
 print(json.dumps([done_s, peak]))
 """
 

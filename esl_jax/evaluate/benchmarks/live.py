@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import os
-import resource
 import sys
 import tempfile
 import time
@@ -21,6 +20,7 @@ from esl_jax.device.live.session import run as run_session
 from esl_jax.device.sources.replay import Replay, cycle
 from esl_jax.device.sync import find_sweeps
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
+from esl_jax.evaluate.meters import peak_bytes
 from esl_jax.events import Chunk
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.formats.events.recording import open_events
@@ -101,7 +101,7 @@ class _Watcher:
 def _resident_bytes() -> int:
     if sys.platform == "linux":
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # the peak, in bytes on macOS
+    return peak_bytes()
 
 
 def _write_lap(path: Path, rig: Rig, scans: int) -> None:

@@ -7,13 +7,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.device.sync import find_sweeps
+from esl_jax.evaluate.meters import side_by_side
 from esl_jax.events import Chunk, Events
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.formats.events.recording import open_events
@@ -23,19 +23,12 @@ from esl_jax.simulate import make_scene, simulate_scans
 _EVENTS_PER_S = 10_000_000
 _LOOP_SCANS = 3  # at 60 Hz they last a whole number of microseconds, so they can be repeated exactly
 
-# On Linux, a child's ru_maxrss starts from its parent's. VmHWM is its own.
 _MEASURED_ESL = """
-import atexit, pathlib, re, resource, sys
+import atexit, sys
 from esl_jax.cli.main import main
+from esl_jax.evaluate.meters import peak_bytes
 
-def print_peak_bytes():
-    status = pathlib.Path("/proc/self/status")
-    if status.exists():
-        print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
-    else:
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-
-atexit.register(print_peak_bytes)
+atexit.register(lambda: print(peak_bytes()))
 main(sys.argv[1:])
 """
 
@@ -107,16 +100,8 @@ def _reading_times(path: Path, rig: Rig, scans: int, repeats: int) -> tuple[floa
         if (found := sum(len(sweep.pixel) > 0 and len(sweep.phase) > 0 for sweep in sweeps)) != scans:
             raise RuntimeError(f"Sync found {found} of {scans} scans, so its speed means nothing.")
 
-    return _median_s(decode, repeats), _median_s(decode_and_sync, repeats)
-
-
-def _median_s(work: Callable[[], None], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
+    ms = side_by_side({"decode": decode, "both": decode_and_sync}, repeats, calls=1)
+    return ms["decode"] / 1e3, ms["both"] / 1e3
 
 
 def _depth(path: Path, scans: int) -> tuple[float, float]:

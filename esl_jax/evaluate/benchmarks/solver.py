@@ -18,8 +18,8 @@ from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import FILTERS, METHODS
 from esl_jax.device.sync import find_sweeps
 from esl_jax.device.sync.sweep import Sweep
-from esl_jax.evaluate.benchmarks._clock import side_by_side
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
+from esl_jax.evaluate.meters import side_by_side
 from esl_jax.simulate import make_scene, simulate_scans
 from esl_jax.solvers import make_event_solver, make_solver
 

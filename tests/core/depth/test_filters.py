@@ -74,7 +74,7 @@ def test_dropouts_are_filled_but_not_the_shadows_of_a_scene(name):
     dropped = lit & (np.random.default_rng(0).random(truth.shape) < 0.03)
     result = postprocess(scan_of(np.where(dropped, np.nan, noisy(truth, 0.002))), "fill")
     assert result.filled[dropped].mean() > 0.75
-    assert result.filled[~lit].sum() <= 0.001 * lit.sum()
+    assert int(result.filled[~lit].sum()) <= 0.001 * lit.sum()
     assert np.nanquantile(abs(result.depth - truth)[dropped], 0.98) < 0.01
 
 

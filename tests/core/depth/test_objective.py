@@ -79,7 +79,8 @@ def test_more_steps_lower_the_objective_and_the_error(problem, scan, minimum):
 )
 def test_other_optimisers_arrive_at_the_same_minimum(problem, minimum, optimizer, steps):
     _, start, objective = problem
-    found = refine(objective, start, steps, optimizer)
+    with jax.numpy_dtype_promotion("standard"):  # optax's Adam raises a float to an integer count
+        found = refine(objective, start, steps, optimizer)
     assert np.nanmean(np.abs(found - minimum)) < 0.03 * np.nanmean(np.abs(start - minimum))
 
 

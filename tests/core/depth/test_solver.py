@@ -55,9 +55,10 @@ def test_smoothing_beats_single_pixels(solver, scan):
     ],
 )
 def test_optimisers_with_the_first_releases_settings_still_work(solver, scan, optimizer, steps):
-    result = make_solver(RIG, optimizer=optimizer, steps=steps)(scan.time_map())
+    with jax.numpy_dtype_promotion("standard"):  # optax's Adam raises a float to an integer count
+        result = make_solver(RIG, optimizer=optimizer, steps=steps)(scan.time_map())
     assert np.nanmedian(np.abs(result.depth - solver(scan.time_map()).depth)) < 2e-4
-    assert result.valid.sum() > 0.97 * np.isfinite(scan.depth).sum()
+    assert int(result.valid.sum()) > 0.97 * np.isfinite(scan.depth).sum()
 
 
 def test_larger_windows_are_smoother(solver, scan):
