@@ -58,7 +58,9 @@ def conjugate_descent(objective: Objective) -> optax.GradientTransformationExtra
         value = objective(params + length * direction)
         better = value <= state.value
         trust = jnp.where(better, jnp.minimum(2 * state.trust, 1.0), state.trust / 4)
-        state = _Search(direction, preconditioned, jnp.where(better, size, 0.0), trust, jnp.fmin(value, state.value))
+        state = _Search(
+            direction, preconditioned, jnp.where(better, size, 0.0), trust, jnp.fmin(value, state.value)
+        )
         return jnp.where(better, length, 0.0) * direction, state
 
     return optax.GradientTransformationExtraArgs(init, update)

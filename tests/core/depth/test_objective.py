@@ -12,7 +12,7 @@ from sample_rigs import full_rig
 from esl_jax import EslError, Lens, Options, Raster, core, make_solver
 from esl_jax.simulate import Plane, make_scene, simulate_scans
 
-RIG = full_rig(camera=Lens(96, 80, 560.0, 558.0, 80.0, 40.0))
+RIG = full_rig(camera=Lens(96, 80, 560.0, 558.0, 100.0, 110.0))  # it sees the statue and a little of the wall
 STATUE = make_scene("statue", full_rig())
 
 
@@ -69,7 +69,7 @@ def test_more_steps_lower_the_objective_and_the_error(problem, scan, minimum):
     values = [float(jax.jit(type(objective).__call__)(objective, each)) for each in results]
     errors = [error(each, scan) for each in results]
     assert values == sorted(values, reverse=True) and len(set(values)) == 4
-    assert errors[0] > 1.15 * errors[1] and errors[1] > 1.05 * errors[2] and errors[2] > 0.99 * errors[3]
+    assert errors[0] > 1.15 * errors[1] and errors[1] > errors[2] > errors[3] < 0.95 * errors[1]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_the_gradient_reaches_a_priors_parameter(scan):
 
 
 def test_dark_pixels_get_a_larger_sigma():
-    wall = Plane(centre=(0, 0, 0.6), albedo=lambda points: np.where(points[:, 1] > 0, 0.005, 1.0))
+    wall = Plane(centre=(0, 0, 0.6), albedo=lambda points: np.where(points[:, 1] > -0.075, 0.005, 1.0))
     scan = next(simulate_scans(RIG, [wall]))
     sigma = make_solver(RIG)(scan.time_map()).sigma
     assert np.nanmedian(sigma[52:72]) > 1.25 * np.nanmedian(sigma[8:28])
