@@ -14,7 +14,7 @@ import pytest
 import esl_jax
 
 PACKAGE = Path(esl_jax.__file__).parent
-BASE = {"_compiled", "_jit", "_lazy", "errors", "events", "limits", "optics", "__version__"}
+BASE = {"_compiled", "_jit", "_lazy", "errors", "events", "limits", "optics", "robust", "__version__"}
 # Each part may import those before it.
 ORDER = "core baselines solvers simulate formats rigs export device batch calib evaluate cli __main__"
 MOST_MODULES = 16  # in one folder

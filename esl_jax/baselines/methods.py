@@ -19,9 +19,9 @@ from esl_jax.core.geometry.triangulation import cast_rays, timing_gain
 from esl_jax.core.options import Options
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
+from esl_jax.robust import MAD_TO_SIGMA
 
 BASELINES = ("search", "mc3d", "sgm")
-_SIGMAS_PER_MEDIAN = 1.4826  # of a Gaussian's absolute value
 _LEAST_JITTER = 3e-4  # of the sweep: rounding to one of about a thousand lines
 
 
@@ -76,4 +76,4 @@ def _jitter(rig: Rig, options: Options, time_map: Array) -> Array | float:
         return options.jitter_us / rig.timing.typical_sweep_us
     rows = time_map[::8]
     bend = jnp.abs(rows[:, :-2:3] - 2 * rows[:, 1:-1:3] + rows[:, 2::3])
-    return jnp.fmax(jnp.nanmedian(bend) * _SIGMAS_PER_MEDIAN / 6**0.5, _LEAST_JITTER)
+    return jnp.fmax(jnp.nanmedian(bend) * MAD_TO_SIGMA / 6**0.5, _LEAST_JITTER)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from esl_jax.core.geometry.rig import Lens, Rig
+from esl_jax.core.geometry.rig import Lens, Numbers, Rig
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.formats.results.stream import TimedScan, read_scans
@@ -75,5 +75,5 @@ class StreamInput:
                 yield stamp, Scan(scan.depth, scan.sigma, scan.valid, scan.filled)
 
 
-def _numbers(lens: Lens) -> list[float]:
-    return [lens.width, lens.height, lens.fx, lens.fy, lens.cx, lens.cy, *lens.distortion]
+def _numbers(lens: Lens) -> Numbers:
+    return np.r_[lens.width, lens.height, lens.fx, lens.fy, lens.cx, lens.cy, lens.distortion]

@@ -175,7 +175,7 @@ def _listener(
 def _resembles(rig: Rig, other: Rig) -> bool:
     """As a calibration of the other would, even a poor one or one from before a knock."""
     for a, b in ((rig.camera, other.camera), (rig.projector, other.projector)):
-        if (a.width, a.height) != (b.width, b.height) or abs(a.fx / b.fx - 1) > 0.1:
+        if (a.width, a.height) != (b.width, b.height) or abs(float(a.fx / b.fx) - 1) > 0.1:
             return False
     turn = np.linalg.norm(cv2.Rodrigues(np.asarray(rig.R, float) @ np.asarray(other.R, float).T)[0])
     return bool(turn < np.radians(5) and np.linalg.norm(rig.T - other.T) < 0.2 * other.baseline)

@@ -10,9 +10,9 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from esl_jax.errors import EslError
+from esl_jax.robust import MAD_TO_SIGMA
 
 MISSING = ("skip", "zero")
-_MEDIAN_TO_SIGMA = 1.4826  # of the size of Gaussian errors
 
 
 class Score(NamedTuple):
@@ -96,7 +96,7 @@ def scan_noise(depths: ArrayLike) -> float:
     """A typical pixel's standard deviation in metres, over scans (n, height, width) of a still scene."""
     change = np.diff(_depth_map(depths), axis=0)
     change = np.abs(change[np.isfinite(change)])
-    return float(np.median(change)) * _MEDIAN_TO_SIGMA / 2**0.5 if change.size else np.nan
+    return float(np.median(change)) * MAD_TO_SIGMA / 2**0.5 if change.size else np.nan
 
 
 def within_two_sigma(depth: ArrayLike, truth: ArrayLike, sigma: ArrayLike) -> float:

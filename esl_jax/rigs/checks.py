@@ -84,7 +84,7 @@ def lens_doubts(lens: Lens, device: str) -> list[str]:
     size = f"{lens.width}x{lens.height}"
     # A projector throws its image off its axis, so its principal point may lie near an edge or just past it.
     reach = 0.3 if device == "camera" else 0.85
-    if max(abs(lens.cx / lens.width - 0.5), abs(lens.cy / lens.height - 0.5)) > reach:
+    if max(abs(float(lens.cx) / lens.width - 0.5), abs(float(lens.cy) / lens.height - 0.5)) > reach:
         doubts.append(
             f"the {device}'s principal point ({lens.cx:.0f}, {lens.cy:.0f}) is far from the middle of its "
             f"{size} pixels. Check that this is the size (width first) and pixel scale of the calibration."

@@ -91,7 +91,7 @@ def rig_report(rig: Rig, views: Sequence[BoardView], notes: Sequence[str], keep_
         next_step="run `esl calibrate timing` on this rig, which measures the laser's direction and speed.",
         next_step_if_poor=_MORE_POSES,
         doubts=(
-            *_doubts(poses, coverage["projector"], "projector", large_px),
+            *_doubts(poses, coverage["projector"], "projector", float(large_px)),
             *(str(each.message) for each in odd),
             *_swapped_size(rig.projector, views),
         ),

@@ -82,7 +82,7 @@ def fit_lens(
 def refit_lens(points: Sequence[np.ndarray], pixels: Sequence[np.ndarray], like: Lens) -> Lens:
     """The same model from some of the poses, however poorly they determine it."""
     if len(like.distortion) == 5:
-        return _calibrate(points, pixels, (like.width, like.height), free_k3=like.distortion[4] != 0).lens
+        return _calibrate(points, pixels, (like.width, like.height), free_k3=bool(like.distortion[4])).lens
     return _adjust(points, pixels, like, fitted_terms(like)).lens
 
 

@@ -69,7 +69,7 @@ def adjust(rig: Rig, views: Sequence[BoardView], keep_camera: bool) -> Rig:
     The unknowns are the camera's lens, the projector's, its pose (6), then each board's pose (6).
     """
     poses = [board_pose(rig.camera, view.points, view.camera_px) for view in views]
-    between = [cv2.Rodrigues(rig.R)[0].ravel(), rig.T]
+    between = [cv2.Rodrigues(np.asarray(rig.R))[0].ravel(), rig.T]
     unknowns = np.concatenate([lens_numbers(rig.camera), lens_numbers(rig.projector), *between, *poses])
     lenses = fitted_terms(rig.camera) & (not keep_camera), fitted_terms(rig.projector)
     free = np.concatenate([*lenses, np.ones(6 + 6 * len(views), bool)])
@@ -102,7 +102,8 @@ def reproject(rig: Rig, view: BoardView) -> tuple[np.ndarray, np.ndarray]:
 
 def _view_terms(rig: Rig, view: BoardView, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Residuals (n, 2, 2), and their slopes (n, 2, 2, m) in the shared unknowns and the board's pose."""
-    rotation, shift, *parts = cv2.composeRT(pose[:3], pose[3:], cv2.Rodrigues(rig.R)[0].ravel(), rig.T)
+    turn = cv2.Rodrigues(np.asarray(rig.R))[0].ravel()
+    rotation, shift, *parts = cv2.composeRT(pose[:3], pose[3:], turn, np.asarray(rig.T))
     chain = np.block([parts[:4], parts[4:]])  # the composed pose, in the board's pose and then the rig's
     seen, by_camera = project_board(rig.camera, view.points, pose)
     lit, by_projector = project_board(rig.projector, view.points, np.concatenate([rotation, shift]).ravel())

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from esl_jax.calib.board.gray_code import GrayCode
+from esl_jax.robust import MAD_TO_SIGMA
 
 _NARROWEST_STRIPE_PX = 5.0  # of the camera
 _LEAST_CLEAR_SHARE = 0.15  # of the pixels, that must tell a pattern from its inverse
@@ -146,7 +147,9 @@ def _robust_fit(design: np.ndarray, target: np.ndarray, prior: np.ndarray) -> tu
     weight, miss = np.ones(len(target)), 1.0
     for _ in range(8):
         # Neighbours share their errors, so the prior counts as if ten of them were one.
-        normal = design.T @ (design * weight[:, None]) + np.diag(10 * (1.48 * miss * prior) ** 2 + 1e-9)
+        normal = design.T @ (design * weight[:, None]) + np.diag(
+            10 * (MAD_TO_SIGMA * miss * prior) ** 2 + 1e-9
+        )
         unknowns = np.linalg.solve(normal, design.T @ (weight * target))
         misses = np.abs(design @ unknowns - target)
         miss = max(float(np.median(misses)), 1e-3)

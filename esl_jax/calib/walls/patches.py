@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from esl_jax.robust import MAD_TO_SIGMA
+
 LIT_SHARE = 0.34  # a pixel counts if it fires in more than a third of the scans, as dark paint may
 _PATCHES = 1200  # about as many, whatever the sensor
 _SMALLEST_PATCH_PX = 6
@@ -52,7 +54,7 @@ def smooth_patches(time_map: np.ndarray) -> Patches:
     least_noise = max(np.ptp(levels) / len(levels) / 2, _LEAST_NOISE)
     for _ in range(6):
         misses = phases - ramps @ design.T
-        spread = max(1.48 * float(np.median(_quantile(np.abs(misses), 0.5))), least_noise)
+        spread = max(MAD_TO_SIGMA * float(np.median(_quantile(np.abs(misses), 0.5))), least_noise)
         weights = np.nan_to_num(np.clip(1 - (misses / (4 * spread)) ** 2, 0, 1) ** 2)
         normal = np.einsum("nk,ki,kj->nij", weights, design, design, optimize=True) + 1e-6 * np.eye(3)
         ramps += np.linalg.solve(normal, ((weights * np.nan_to_num(misses)) @ design)[..., None])[..., 0]

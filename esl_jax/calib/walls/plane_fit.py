@@ -24,6 +24,7 @@ from esl_jax.calib.walls.plane_model import (
     select,
 )
 from esl_jax.core.geometry.rig import Numbers, Rig
+from esl_jax.robust import MAD_TO_SIGMA
 
 _CAUCHY = 2.5  # in standard deviations
 _MOST_STEPS = 40
@@ -137,7 +138,7 @@ class PlaneProblem:
         for index in self._kinds:
             counted = index[used[index]]
             if len(counted):
-                noise[index] *= max(1.48 * np.median(np.abs(misses[counted]) / noise[counted]), 1.0)
+                noise[index] *= max(MAD_TO_SIGMA * np.median(np.abs(misses[counted]) / noise[counted]), 1.0)
         return noise
 
 
@@ -167,7 +168,7 @@ def _step(rig: Rig, samples: Samples, noise: Array, unknowns: Array, free: Array
     """The next unknowns, the Jacobian and Hessian before the step, and the drop in loss that it promised."""
 
     def loss(unknowns: Array) -> Array:
-        return _loss(_misses(rig, samples, unknowns) / noise, samples.weight, unknowns)
+        return jnp.asarray(_loss(_misses(rig, samples, unknowns) / noise, samples.weight, unknowns))
 
     derive = jax.jacfwd(lambda nudge: (_misses(rig, samples, unknowns, nudge),) * 2, has_aux=True)
     jacobian, misses = derive(jnp.zeros(SHARED + 3))

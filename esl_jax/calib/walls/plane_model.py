@@ -57,15 +57,15 @@ _BATCH = 2048
 class Samples(NamedTuple):
     """Patches and outline points of all walls, padded with weight 0. Arrays are (n,) unless marked."""
 
-    pixels: Numbers  # (n, 2)
-    phase: Numbers
-    wall: Numbers
-    edge: Numbers  # an index into EDGES, or -1 for a patch
-    inverse_depth: Numbers  # on the wall's first plane
-    plane_basis: Numbers  # (n, 3): what the plane's unknowns add to that
-    noise: Numbers  # in phase for a patch, in camera pixels for an edge
-    weight: Numbers
-    spot_px: Numbers  # as in its wall's view
+    pixels: np.ndarray  # (n, 2)
+    phase: np.ndarray
+    wall: np.ndarray
+    edge: np.ndarray  # an index into EDGES, or -1 for a patch
+    inverse_depth: np.ndarray  # on the wall's first plane
+    plane_basis: np.ndarray  # (n, 3): what the plane's unknowns add to that
+    noise: np.ndarray  # in phase for a patch, in camera pixels for an edge
+    weight: np.ndarray
+    spot_px: np.ndarray  # as in its wall's view
 
 
 def bends(degree: int) -> tuple[str, ...]:
@@ -86,7 +86,9 @@ def correction(unknowns: Numbers, *groups: str) -> Numbers:
 
 def corrected(rig: Rig, unknowns: Numbers) -> Rig:
     """The rig, whose time curve has at least DEGREE + 1 terms, with the corrections applied."""
-    camera_turn, projector_turn = (_rotation(correction(unknowns, name)) for name in ("camera", "projector"))
+    camera_turn, projector_turn = (
+        _rotation(jnp.asarray(correction(unknowns, name))) for name in ("camera", "projector")
+    )
     lens, change = rig.projector, correction(unknowns, "lens")
     lens = dataclasses.replace(
         lens,

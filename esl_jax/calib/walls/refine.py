@@ -20,6 +20,7 @@ from esl_jax.calib.walls.time_curve import clutter_findings, refuse_stalling_cur
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.errors import EslError
 from esl_jax.rigs.document import scan_directions
+from esl_jax.robust import MAD_TO_SIGMA
 
 PARTS = ("pose", "lens", "timing")
 _TURNS = {"camera", "projector"}
@@ -93,7 +94,7 @@ def _fit(problem: PlaneProblem, candidates: list[tuple[str, ...]]) -> Fit:
     if distance_at_stake:
         cautious = problem.simplest(turns + curves)
         misses = (np.abs(each.residuals[problem.patches]) for each in (cautious, fit))
-        rough, smooth = (1.48 * np.median(each) for each in misses)
+        rough, smooth = (MAD_TO_SIGMA * np.median(each) for each in misses)
         if cautious.groups in turns and rough**2 - smooth**2 < _WORTH_MENDING**2:
             fit, candidates = cautious, turns
     problem.discount(fit)
@@ -141,7 +142,7 @@ def _distinct_planes(walls: Sequence[Wall]) -> int:
 def _changes(old: Rig, new: Rig, fit: Fit, hold: Sequence[str]) -> list[str]:
     changed = {}
     if _TURNS & set(fit.groups):
-        turn = np.degrees(np.linalg.norm(cv2.Rodrigues(new.R @ np.asarray(old.R, float).T)[0]))
+        turn = np.degrees(np.linalg.norm(cv2.Rodrigues(np.asarray(new.R) @ np.asarray(old.R, float).T)[0]))
         shift = np.linalg.norm(new.R.T @ new.T - np.asarray(old.R).T @ old.T)
         changed["pose"] = (
             f"against the camera, the projector turned {turn:.3f} degrees and moved {shift * 1e3:.1f} mm"

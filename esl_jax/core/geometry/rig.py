@@ -5,7 +5,6 @@ Change a field with `dataclasses.replace`.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +12,8 @@ import numpy as np
 from esl_jax.core.timing import Timing
 from esl_jax.optics import RADTAN, check_model
 
-Number = Any  # a float, or a NumPy or JAX scalar
-Numbers = Any  # a NumPy or JAX array
+Number = float | np.ndarray | jax.Array  # an array has the shape ()
+Numbers = np.ndarray | jax.Array
 _STATIC = {"static": True}
 
 

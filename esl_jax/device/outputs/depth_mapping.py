@@ -63,6 +63,6 @@ def _coarse(rig: Rig) -> Rig:
     factor = max(min(lens.width, lens.height) // _LEAST_SIDE, 1)
     width, height = lens.width // factor, lens.height // factor
     x, y = width / lens.width, height / lens.height
-    centre = {"cx": (lens.cx + 0.5) * x - 0.5, "cy": (lens.cy + 0.5) * y - 0.5}
-    lens = dataclasses.replace(lens, width=width, height=height, fx=lens.fx * x, fy=lens.fy * y, **centre)
+    cx, cy = (lens.cx + 0.5) * x - 0.5, (lens.cy + 0.5) * y - 0.5
+    lens = dataclasses.replace(lens, width=width, height=height, fx=lens.fx * x, fy=lens.fy * y, cx=cx, cy=cy)
     return dataclasses.replace(rig, projector=lens)

@@ -8,6 +8,7 @@ from numpy.polynomial import chebyshev
 
 from esl_jax.calib.walls.patches import Patches
 from esl_jax.errors import EslError
+from esl_jax.robust import MAD_TO_SIGMA
 
 _BLOCK_PX = 8  # about the solver's window, so that a block's mean keeps relief and loses noise
 _BOW_DEGREE = 5
@@ -127,4 +128,4 @@ def _typical_noise(depth: np.ndarray) -> float:
     """From the changes between scans (scans, n). Their median is unbiased for any number of scans."""
     changes = np.abs(np.diff(depth, axis=0))
     changes = changes[np.isfinite(changes)]
-    return float(1.4826 * np.median(changes) / np.sqrt(2)) if len(changes) else np.nan
+    return float(MAD_TO_SIGMA * np.median(changes) / np.sqrt(2)) if len(changes) else np.nan

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from esl_jax.device.sync.light.edges import Edge
-from esl_jax.device.sync.light.pixels import MAD_TO_SIGMA, Grain, Grid, Pixels, Times, middle
+from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, middle
+from esl_jax.robust import MAD_TO_SIGMA
 
 _BANDS = 16  # along the laser's line
 _BEFORE = 30  # bins before the expected onset

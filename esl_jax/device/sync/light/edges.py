@@ -20,6 +20,23 @@ _STEPS = 2  # samples of the count in each unit
 _BANDS = 16  # along the laser's line; each is fitted alone, so that bloom or a shadow in some is voted out
 _SECOND_FIRING_US = 1500.0  # how far back a pixel's first event is looked for
 
+# These thresholds are empirical, and do not follow from the model. tests/device/sync checks them against the
+# true limits of simulated sweeps and on recordings, so run it after changing one.
+_SETTLED_BLURS = 0.4  # a fit that moves the edge by less needs no further try
+_SPILL_SHARE = 0.12  # of the events in one blur of light: more than that just outside is a spill
+_THIN_CLOSE = 0.5  # stragglers: the most that a band may hold just after the end, over a lit band's rate
+_THIN_SKIRT = 0.3  # and the most in the whole skirt, over a lit band's count
+_SKIRT_IN_A_BAND = 0.25  # the largest share of all stragglers that one band may hold
+_LEAST_SKIRT = 0.02  # fewer stragglers than this share of the lit events are only noise
+_LIT_BAND = 0.25  # of the third brightest band's level
+_MISFIT_RATIO = 5  # a band with so many times the median misfit is no plain step
+_LEAST_MISFIT = 0.4  # a sample: the median counts as no less
+_AGREEMENT = 12  # variances by which a band's edge may differ from the median band's
+_JITTER_WIDTH, _PITCH_WIDTH = 3.5, 0.15  # a step's most variance, in squared jitters and squared pitches
+_WIDEST_STEP = 2.5  # that variance over the squared blur, where the blur is the larger
+_ABRUPT_SHARE = 0.35  # of the level deeper inside, which an abrupt edge reaches at once
+_BETTER_SUM = 0.8  # the sum of all bands wins if its error is below this share of the agreeing bands'
+
 
 def _model() -> np.ndarray:
     u = np.arange(1, (OUTSIDE + INSIDE) * _STEPS + 1) / _STEPS - OUTSIDE
@@ -67,7 +84,9 @@ class EdgeFinder:
         """The edge nearest to a guess, or None if the rate has no step there."""
         for _ in range(tries):
             edge = self._fit(guess_us, blur_us)
-            if edge is None or abs(edge.t_us - guess_us) < max(0.4 * blur_us, min(edge.error_us, blur_us)):
+            if edge is None or abs(edge.t_us - guess_us) < max(
+                _SETTLED_BLURS * blur_us, min(edge.error_us, blur_us)
+            ):
                 return edge
             guess_us += max(-2 * blur_us, min(edge.t_us - guess_us, 2 * blur_us))
         return None
@@ -76,7 +95,7 @@ class EdgeFinder:
         """Whether more light lies just outside an edge than jitter and noise explain."""
         outside = self.side * (edge.t_us - self.t_us) / blur_us
         close, far = (np.count_nonzero((outside > low) & (outside < low + 3)) for low in (2, 5))
-        return bool(close - far > 0.12 * edge.level * blur_us + 3 * far**0.5)
+        return bool(close - far > _SPILL_SHARE * edge.level * blur_us + 3 * far**0.5)
 
     def only_stragglers(self, edge: Edge, blur_us: float) -> bool:
         """Whether light follows the end that is thin all along the line, unlike a lit surface's."""
@@ -86,9 +105,9 @@ class EdgeFinder:
         )
         lit = np.bincount(band[(outside_us < 0) & (outside_us > -SKIRT_US)], minlength=1)
         close = np.bincount(band[(outside_us > 2 * blur_us) & (outside_us < 4 * blur_us)], minlength=1)
-        thin = close.max() < 0.5 * lit.max() * 2 * blur_us / SKIRT_US + 2
-        spread = skirt.max() < min(0.3 * lit.max(), 0.25 * skirt.sum() + 3)
-        return bool(self.side == END and thin and spread and skirt.sum() > 0.02 * lit.sum())
+        thin = close.max() < _THIN_CLOSE * lit.max() * 2 * blur_us / SKIRT_US + 2
+        spread = skirt.max() < min(_THIN_SKIRT * lit.max(), _SKIRT_IN_A_BAND * skirt.sum() + 3)
+        return bool(self.side == END and thin and spread and skirt.sum() > _LEAST_SKIRT * lit.sum())
 
     def _fit(self, guess_us: float, blur_us: float) -> Edge | None:
         place = (self.t_us - float(guess_us)) * float(self.side * _STEPS / blur_us) + (OUTSIDE * _STEPS + 1)
@@ -101,14 +120,14 @@ class EdgeFinder:
         # In one band the pixels of a column fire together, which moves its edge by up to half a column.
         scatter = noise + (level * (self._grain.pitch_us / blur_us)) ** 2 / 24
         misfit = (residual * residual).sum(1) / scatter
-        lit = level > 0.25 * np.sort(level)[-3].clip(0) + 0.05
+        lit = level > _LIT_BAND * np.sort(level)[-3].clip(0) + 0.05
         if not lit.any():
             return None
-        plain = lit & (misfit < 5 * max(middle(misfit[lit]), 0.4 * _SAMPLES))
-        agreed = plain & ((moved - middle(moved[plain] / level[plain]) * level) ** 2 < 12 * scatter)
+        plain = lit & (misfit < _MISFIT_RATIO * max(middle(misfit[lit]), _LEAST_MISFIT * _SAMPLES))
+        agreed = plain & ((moved - middle(moved[plain] / level[plain]) * level) ** 2 < _AGREEMENT * scatter)
         deep = float((counts[:, -1] - counts[:, -1 - 6 * _STEPS]).sum()) / 6 - float(background.sum())
-        usual_us2 = 3.5 * self._grain.jitter_us**2 + 0.15 * self._grain.pitch_us**2  # a step's most variance
-        widest = usual_us2 / blur_us**2 if blur_us**2 < usual_us2 else 2.5
+        usual_us2 = _JITTER_WIDTH * self._grain.jitter_us**2 + _PITCH_WIDTH * self._grain.pitch_us**2
+        widest = usual_us2 / blur_us**2 if blur_us**2 < usual_us2 else _WIDEST_STEP
 
         def edge_of(bands: np.ndarray, judges: np.ndarray) -> Edge | None:
             _, floor, height, _, shift, _ = terms[bands].sum(0).tolist()
@@ -121,13 +140,14 @@ class EdgeFinder:
                 error_us=blur_us * variance**0.5 / height,
                 level=height / blur_us,
                 share=height / max(deep, height),
-                abrupt=height > 0.35 * deep and widening < (widest - 1) * whole + 3 * variance**0.5,
+                abrupt=height > _ABRUPT_SHARE * deep and widening < (widest - 1) * whole + 3 * variance**0.5,
             )
 
         edge = edge_of(agreed, plain)
         if edge and not agreed[lit].all():
             # A read-out that serves rows in blocks makes the bands ragged; their sum stays a clean step.
             every = np.ones(_BANDS, bool)
-            if (summed := edge_of(every, every)) and summed.abrupt and summed.error_us < 0.8 * edge.error_us:
+            summed = edge_of(every, every)
+            if summed and summed.abrupt and summed.error_us < _BETTER_SUM * edge.error_us:
                 return summed
         return edge

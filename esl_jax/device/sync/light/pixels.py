@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esl_jax.device.sync import loops
+from esl_jax.robust import MAD_TO_SIGMA
 
 Pixels = NDArray[np.int32]  # (n,) y * width + x
 Times = NDArray[np.floating[Any]]  # (n,) microseconds
-
-MAD_TO_SIGMA = 1.4826
 
 
 def middle(values: NDArray[Any]) -> float:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from esl_jax.device.sync.light.pixels import MAD_TO_SIGMA, Times, middle
+from esl_jax.device.sync.light.pixels import Times, middle
+from esl_jax.robust import MAD_TO_SIGMA
 
 _SAME_PULSE_US = 150.0
 
