@@ -69,26 +69,49 @@ def _measure(flags: argparse.Namespace) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description="Scan with a solver that `esl export` compiled.")
     add = parser.add_argument
-    add("--solver", type=Path, required=True, metavar="FILE", help="It is executable code: trust it.")
-    add("--source", default="camera", metavar="camera|FILE", help="Default: camera.")
-    add("--out", action="append", default=[], metavar="FILE|-|tcp://:PORT", help="The stream; repeatable.")
+    add(
+        "--solver",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="A solver from `esl export`. It is executable code, so run only your own.",
+    )
+    add(
+        "--source",
+        default="camera",
+        metavar="camera|FILE",
+        help="Where the events come from. Default: camera.",
+    )
+    add(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE|-|tcp://:PORT",
+        help="Write the scans to a file, standard output or a port. Repeat it for several.",
+    )
     add("--record", type=Path, metavar="FILE.raw", help="Save the events too.")
     add("--stats", type=Path, metavar="FILE.json", help="Save the statistics at the end.")
-    add("--scans", type=int, help="Stop after this many.")
-    add("--seconds", type=float, help="Stop after this long.")
+    add("--scans", type=int, help="Stop after this many scans.")
+    add("--seconds", type=float, help="Stop after this many seconds.")
     add("--overwrite", action="store_true", help="Replace existing files.")
     add("--measure", action="store_true", help="Print what each stage costs here, on a recording.")
     add("--ignore-misfit", action="store_true", help="Only warn if the first scan contradicts the rig.")
-    add("--project", metavar="white|IMAGE", help="Show this full screen. Default: leave the screen.")
-    add("--display", type=int, help="The projector's, from `esl doctor`. Default: the last.")
-    add("--driver", choices=DRIVERS, help="Default: the first that finds a camera.")
-    add("--serial", help="Which camera, or a network camera's address. Default: the first.")
+    add("--project", metavar="white|IMAGE", help="What to show on the projector. Default: nothing.")
+    add("--display", type=int, help="The projector's screen, as `esl doctor` numbers it. Default: the last.")
+    add("--driver", choices=DRIVERS, help="The camera's driver. Default: the first that finds a camera.")
+    add("--serial", help="A serial number, or a network camera's address. Default: the first.")
     add("--biases", type=Path, metavar="FILE", help="A .bias file. Default: the camera's own.")
     add("--tune", type=Path, metavar="FILE.bias", help="Set the biases whenever this file is saved.")
     add("--mask", type=Path, metavar="FILE", help="Hot pixels to leave out, from `esl calibrate mask`.")
-    add("--roi", type=int, nargs=4, metavar=("X", "Y", "WIDTH", "HEIGHT"), help="The only pixels that fire.")
+    add(
+        "--roi",
+        type=int,
+        nargs=4,
+        metavar=("X", "Y", "WIDTH", "HEIGHT"),
+        help="Let only this region of the sensor fire.",
+    )
     add("--trigger", action="store_true", help="Enable the camera's trigger input.")
-    add("--speed", type=float, default=1.0, help="Of a replay; 0 takes every scan. Default: 1.")
+    add("--speed", type=float, default=1.0, help="The speed of a replay. 0 drops no scan. Default: 1.")
     return parser
 
 
