@@ -20,8 +20,8 @@ def plain_median(image: np.ndarray, side: int = 3) -> np.ndarray:
 
 
 def with_authors_filters(method: str, solve: Solve) -> Solve:
-    """MC3D and SGM get a 3x3 median of the time map; `search` a bilateral filter and total variation."""
-    if method in ("mc3d", "sgm"):
+    """MC3D gets a 3x3 median of the time map; `search` a bilateral filter and total variation."""
+    if method == "mc3d":
         return lambda time_map: solve(plain_median(time_map))
     if method != "search":
         return solve

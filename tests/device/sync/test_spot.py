@@ -33,6 +33,13 @@ def synced(chunks):
     return [sweep for chunk in chunks for sweep in sync.push(chunk)] + sync.finish(), sync.status
 
 
+def test_a_sweep_that_seems_short_in_a_dim_room_is_blamed_on_the_light():
+    rig = dataclasses.replace(esl_jax.demo_rig(), timing=Timing(sweep_us=13000))
+    scans = simulate_scans(rig, make_scene("room", rig), 6, sensor=PhysicalSensor.gen3(), seed=100)
+    with pytest.warns(EslWarning, match="far or dark"):
+        assert len(list(find_sweeps((scan.chunk for scan in scans), 640, 480, rig.timing))) == 6
+
+
 @pytest.mark.parametrize("preset", [PhysicalSensor.gen3, PhysicalSensor.evk4])
 @pytest.mark.parametrize("spot_px", [0, 0.12, 0.3, 1, 3])
 def test_limits_for_any_spot(preset, spot_px):

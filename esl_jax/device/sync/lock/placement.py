@@ -154,6 +154,12 @@ def _by_length(
         f"{seen}, and the events do not tell which part. {how}, so the sweep's offset may be wrong by up to "
         f"{hidden_us:.0f} us and all depth shifted. {_REMEDY}"
     )
+    if first.flaw is None and hidden_us < first.lead_us:
+        placed.doubts["offset"] = (
+            f"The sweep seems {hidden_us:.0f} us shorter than its known {known_us:.0f} us. Pixels on far or "
+            "dark surfaces answer late when the laser comes on, so all depth may be shifted by a part of "
+            "that. Move nearer, or let the first lines fall on something bright."
+        )
     return placed
 
 
