@@ -127,7 +127,7 @@ def test_the_gradient_reaches_a_priors_parameter(scan):
         return jnp.sum(jnp.where(result.valid & (scan.depth > 0), result.depth - scan.depth, 0.0) ** 2)
 
     both = jax.jit(jax.value_and_grad(cost))
-    assert float(both(0.5)[1]) == pytest.approx(float(both(0.52)[0] - both(0.48)[0]) / 0.04, rel=0.05)
+    assert float(both(0.5)[1]) == pytest.approx(float(both(0.505)[0] - both(0.495)[0]) / 0.01, rel=0.05)
 
 
 def test_dark_pixels_get_a_larger_sigma():
