@@ -9,6 +9,20 @@ from click.testing import CliRunner
 from esl_jax.cli.main import main
 
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# These go first, so that no worker is left with a long file at the end.
+LONGEST = (
+    "tests/test_manual.py",
+    "tests/core/depth/test_solver.py",
+    "tests/export/test_export.py",
+    "tests/calib/walls/test_timing.py",
+    "tests/test_examples.py",
+    "tests/calib/board/test_graycode_step.py",
+    "tests/calib/walls/test_refine.py",
+    "tests/calib/test_rehearsal.py",
+    "tests/device/sync/test_sync.py",
+    "tests/cli/test_calibrate_walls.py",
+    "tests/device/sync/test_spot.py",
+)
 
 
 def pytest_configure(config):
@@ -19,6 +33,11 @@ def pytest_configure(config):
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+def pytest_collection_modifyitems(items):
+    place = {file: index for index, file in enumerate(LONGEST)}
+    items.sort(key=lambda item: place.get(item.nodeid.partition("::")[0], len(place)))
 
 
 def _absent(path):

@@ -5,6 +5,7 @@ import dataclasses
 import cv2
 import numpy as np
 import pytest
+import trimesh
 from chart_scenes import BOTH, ON_ONLY, RIG, by_grey, chart, write
 
 from esl_jax import Timing, load_rig, make_solver, save_rig
@@ -86,8 +87,7 @@ def test_files_the_loop_and_solver_files_all_apply_it(esl, report, folder, tmp_p
     darkest, dark, *paler = by_grey(np.where(grey > 0, grey, np.nan))
     assert 2 * darkest < dark < 0.8 * min(paler)
     for run in ("files", "solver"):
-        body = (tmp_path / run / "points_00003.ply").read_bytes().split(b"end_header\n")[1]
-        colours = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3)])["rgb"]
+        colours = trimesh.load(tmp_path / run / "points_00003.ply", process=False).colors[:, :3]
         np.testing.assert_array_equal(colours, np.tile(grey[np.isfinite(expected), None], 3))
 
     np.save(tmp_path / "map.npy", chart(1.1)[0].time_map())
