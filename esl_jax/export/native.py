@@ -19,8 +19,6 @@ _FUSION_ROUND = (
 )
 _TUNING = [
     f"--iree-preprocessing-pass-pipeline=builtin.module(util.func({','.join([_FUSION_ROUND] * 5)}))",
-    "--iree-dispatch-creation-enable-aggressive-fusion",
-    "--iree-opt-const-expr-hoisting=false",  # more tables would treble the module's size
 ]
 _EMPTY_MODULE = "func.func @main() { return }"
 

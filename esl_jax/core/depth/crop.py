@@ -27,7 +27,7 @@ _DETAIL_REACH = 13  # pixels, of all filters of `find_detail` in a row
 _STEP_REACH = 4  # and of the preconditioner
 _PROBE_STEP = 4  # pixels
 _PROBE_PHASES = 129
-_BAND_SLACK = 1.25  # over the picture's width, for scenes that are deep
+_BAND_SLACK = 0.42  # of the width beside the picture's, for deep scenes such as a table with a wall behind it
 _WORTH_PIXELS = 40_000  # a narrow crop that saves fewer is not worth compiling
 _BLOCK = 8  # columns
 _LEAST_PAIRS = 5  # of neighbours that fire together in a block; fewer are strays, and could get no depth
@@ -77,7 +77,8 @@ def lit_crop(rig: Rig, options: Options) -> Crop:
     height, width = rays.x[rows, columns].shape
     layout = layout_for((height, width), options.window)
     rays = jax.tree.map(lambda part: np.pad(part[rows, columns], layout.padding), rays)
-    band = int(_BAND_SLACK * _PROBE_STEP * far_lit.any(0).sum())
+    picture = _PROBE_STEP * int(far_lit.any(0).sum())
+    band = picture + int(_BAND_SLACK * (width - picture))
     gutter = layout.stride - width  # the same for both, so that no slice runs off the rays
     narrow_width = layout_for((height, band + gutter), options.window).stride - gutter
     worth = (width - narrow_width) * height > _WORTH_PIXELS and far_lit.any()
@@ -110,7 +111,7 @@ def where_lit(crop: Crop, phase: Array, solve: Callable[[Crop], Result]) -> Resu
         )
         return solve(crop._replace(left=crop.left + shift, width=crop.narrow_width, layout=layout, rays=rays))
 
-    return jax.lax.cond(last - first <= crop.narrow_width - 2 * _BLOCK, narrow, lambda: solve(crop))
+    return jax.lax.cond(last - first <= crop.narrow_width - _BLOCK, narrow, lambda: solve(crop))
 
 
 def wide_spacing(window: int) -> int:
