@@ -17,8 +17,12 @@ _FUSION_ROUND = (
     "iree-dispatch-creation-elementwise-op-fusion,canonicalize,cse,"
     "iree-dispatch-creation-fuse-multi-use-elementwise-producer,canonicalize,cse"
 )
+# The barriers are for XLA. IREE would give each stretch between two of them fresh memory.
+_PASSES = ["iree-util-drop-compiler-hints", *[_FUSION_ROUND] * 5]
 _TUNING = [
-    f"--iree-preprocessing-pass-pipeline=builtin.module(util.func({','.join([_FUSION_ROUND] * 5)}))",
+    f"--iree-preprocessing-pass-pipeline=builtin.module(util.func({','.join(_PASSES)}))",
+    "--iree-llvmcpu-vector-pproc-strategy=peel",  # or x86 masks every load and store, which AMD's do slowly
+    "--iree-dispatch-creation-enable-aggressive-fusion",
 ]
 _EMPTY_MODULE = "func.func @main() { return }"
 
@@ -51,9 +55,11 @@ def describe_target(target: str, cpu: str | None) -> dict[str, Any]:
 def compile_native(stablehlo: str, target: dict[str, Any]) -> bytes:
     """An IREE bytecode module (.vmfb) with one function, `main`."""
     compiler, flags = _compiler(), _target_flags(target)
+    # Two registers at a time, so that one's long chain of operations runs while the other's waits.
+    width = f"--iree-llvmcpu-target-vector-width-in-bytes={64 if 'avx2' in target['cpu_flags'] else 32}"
     # The tuning names passes of the compiler's own, which a later release may rename.
     with contextlib.suppress(compiler.CompilerToolError):
-        return compiler.compile_str(stablehlo, input_type="stablehlo", extra_args=flags + _TUNING)
+        return compiler.compile_str(stablehlo, input_type="stablehlo", extra_args=[*flags, *_TUNING, width])
     try:
         return compiler.compile_str(stablehlo, input_type="stablehlo", extra_args=flags)
     except compiler.CompilerToolError as error:

@@ -27,7 +27,9 @@ def jax_runner(module: bytes) -> Runner:
 def native_runner(module: bytes) -> Runner:
     iree = require("iree.runtime", "runtime", "A native solver")
     # Of two cores one is for capture, and threads that wait for it cost more than they gain.
-    config = iree.Config("local-task" if usable_cores() > 2 else "local-sync")
+    driver = iree.get_driver("local-task" if usable_cores() > 2 else "local-sync")
+    # Without the cache, all working memory is cleared anew for every scan.
+    config = iree.Config(device=driver.create_default_device(allocators=["caching"]))
     main = iree.load_vm_module(iree.VmModule.copy_buffer(config.vm_instance, module), config).main
     # Copies, since the runtime's own arrays keep its buffers mapped.
     return lambda *arrays: [np.array(result.to_host()) for result in main(*arrays)]

@@ -238,3 +238,18 @@ def test_scan_takes_flags_that_agree_with_its_solver(esl):
     flags = ["scan", "--source", "sim:wall", "--speed", 0, "--scans", 1, "--solver", FIXTURE, "--window"]
     assert "1 scan" in esl(*flags, 5).stderr
     assert "window = 5" in esl(*flags, 7, status=2).stderr
+
+
+def test_the_installed_compiler_takes_the_tuning(tmp_path, monkeypatch):
+    """If it does not, export still works, but gives a solver of half the speed."""
+    import iree.compiler
+
+    attempts, compile_str = [], iree.compiler.compile_str
+
+    def counted(source, **settings):
+        attempts.append(settings.get("input_type"))
+        return compile_str(source, **settings)
+
+    monkeypatch.setattr(iree.compiler, "compile_str", counted)
+    export_solver(RIG, tmp_path / "solver", "host", method="pointwise")
+    assert attempts.count("stablehlo") == 1
