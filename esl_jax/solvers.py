@@ -6,6 +6,7 @@ from typing import Unpack
 import jax
 from jax.typing import ArrayLike
 
+from esl_jax._heap import keep_working_memory
 from esl_jax._jit import WideJit
 from esl_jax.core.depth.crop import lit_crop, whole_crop
 from esl_jax.core.depth.filters import postprocess
@@ -116,6 +117,7 @@ def fusion_step(rig: Rig, options: Options) -> FusionStep:
 
 def _solver_with_jitter(rig: Rig, options: Options) -> Callable[[ArrayLike, ArrayLike | None], Scan]:
     if options.method in ("esl", "pointwise"):
+        keep_working_memory(rig.camera.width * rig.camera.height)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rig))
         sees_arrays = options.optimizer or options.prior  # they are promised the camera's whole shape
         crop = whole_crop(rig, options) if traced or sees_arrays else lit_crop(rig, options)

@@ -14,7 +14,7 @@ import pytest
 import esl_jax
 
 PACKAGE = Path(esl_jax.__file__).parent
-BASE = {"_compiled", "_jit", "_lazy", "errors", "events", "limits", "optics", "robust", "__version__"}
+BASE = "_compiled _heap _jit _lazy errors events limits optics robust __version__"
 # Each part may import those before it.
 ORDER = "core baselines solvers simulate formats rigs export device batch calib evaluate cli __main__"
 MOST_MODULES = 16  # in one folder
@@ -54,7 +54,7 @@ def test_imports_point_toward_the_core():
         if path == Path("__init__.py"):  # it names the parts for editors, and loads none
             continue
         part = path.parts[0].removesuffix(".py")
-        allowed = BASE | set(order[: order.index(part) + 1] if part in order else [])
+        allowed = {*BASE.split(), *(order[: order.index(part) + 1] if part in order else [])}
         for name in imports(file):
             package, target, *_ = (*name.split("."), None)
             if package == "esl_jax" and target not in allowed:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from esl_jax._heap import keep_working_memory
 from esl_jax.core.scan import Scan
 from esl_jax.core.timing import Timing
 from esl_jax.errors import EslError, EslWarning
@@ -133,6 +134,8 @@ def load_solver(path: str | os.PathLike[str]) -> CompiledSolver:
         solver = CompiledSolver(
             path, content, (native_runner if is_native else jax_runner)(content["module"])
         )
+        if not is_native:
+            keep_working_memory(solver.width * solver.height)
         works = self_check.passes(content["self_check"], (solver.height, solver.width), solver.from_time_map)
     except EslError:
         raise
