@@ -7,7 +7,7 @@ import pytest
 
 # Fills and frees 40 MB in a thread, as XLA does, and prints whether the memory stayed with the process.
 PROGRAM = """
-import resource, threading
+import resource, sys, threading
 import esl_jax
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
 
@@ -20,8 +20,8 @@ def fill_and_free():
     del block
     print("kept" if before - resident() < 20_000_000 else "returned")
 
-for size in (640, 480), (1280, 720):
-    esl_jax.make_solver(demo_rig_with_sensor(*size))
+for width, height, steps in (640, 480, 1), map(int, sys.argv[1:]):
+    esl_jax.make_solver(demo_rig_with_sensor(width, height), steps=steps)
     thread = threading.Thread(target=fill_and_free)
     thread.start()
     thread.join()
@@ -33,9 +33,14 @@ LIBRARY, VERSION = platform.libc_ver()
     LIBRARY != "glibc" or tuple(map(int, VERSION.split("."))) < (2, 35), reason="needs glibc 2.35 or later"
 )
 @pytest.mark.parametrize(
-    ("settings", "expected"),
-    [({}, "returned kept"), ({"MALLOC_MMAP_THRESHOLD_": "1000000"}, "returned returned")],
+    ("solver", "settings", "expected"),
+    [
+        ("1280 720 1", {}, "kept"),
+        ("640 480 3", {}, "kept"),
+        ("1280 720 1", {"MALLOC_MMAP_THRESHOLD_": "1000000"}, "returned"),
+    ],
 )
-def test_only_a_large_camera_keeps_its_working_memory_and_never_against_the_users_setting(settings, expected):
-    output = subprocess.check_output([sys.executable, "-c", PROGRAM], env=os.environ | settings, text=True)
-    assert output.split() == expected.split()
+def test_only_a_large_solver_keeps_its_memory_and_never_against_the_users_setting(solver, settings, expected):
+    command = [sys.executable, "-c", PROGRAM, *solver.split()]
+    output = subprocess.check_output(command, env=os.environ | settings, text=True)
+    assert output.split() == ["returned", expected]

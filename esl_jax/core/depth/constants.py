@@ -1,7 +1,7 @@
 """The objective's fitted constants. `examples/fitting/fit_constants.py` fits them, and prints their values.
 
 The optimum is flat, and runs differ by up to a factor of two in some values. Within that, a few were
-moved by hand so that the first step lowers the objective on fine ripples too.
+moved by trial so that the first step lowers the objective on fine ripples too.
 Residuals and second differences count in standard deviations of one pixel. Detail is an energy in their
 square.
 """
