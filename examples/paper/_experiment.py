@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 METHODS = ("mc3d", "sgm", "search", "esl")
+_HEADING = "method  fill rate  RMSE, mm  median, mm"
 _DEPTH_RANGE = (0.3, 10.0)
 
 
@@ -40,7 +41,7 @@ def _solver(quick: bool, rate_hz: float, method: str, window: int) -> Callable[[
 class Experiment:
     """Reads the flags, solves and scores scans, prints a line for each, and draws one figure."""
 
-    def __init__(self, name: str, title: str) -> None:
+    def __init__(self, name: str, title: str, heading: str = _HEADING) -> None:
         parser = argparse.ArgumentParser(description=title)
         parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figure")
         parser.add_argument("--quick", action="store_true", help="a 160x120 camera, and fewer cases")
@@ -48,7 +49,7 @@ class Experiment:
         self.quick, self._path = flags.quick, flags.out / f"paper_{name}.png"
         self.figure = require("matplotlib.figure", "plots", "This example").Figure(layout="constrained")
         self.figure.suptitle(f"{title} (simulated)", fontweight="bold")
-        print(f"{title} (simulated)\n{'':16}method  fill rate  RMSE, mm  median, mm")
+        print(f"{title} (simulated)\n{'':16}{heading}")
 
     def scans(
         self,

@@ -10,7 +10,9 @@ from esl_jax.evaluate import make_lookup
 from esl_jax.evaluate.meters import side_by_side
 from esl_jax.simulate import Sensor
 
-experiment = Experiment("tradeoff", "Error against time on a statue at 0.5 m")
+experiment = Experiment(
+    "tradeoff", "Error against time on a statue at 0.5 m", f"{'method':17}mean error       time"
+)
 rig = rig_for(experiment.quick)
 lookup = make_lookup(rig)
 methods = {"lookup": lookup, "lookup, median": lambda phase: lookup(plain_median(phase, LOOKUP_MEDIAN))}
@@ -36,10 +38,13 @@ for axis, (title, scan) in zip(experiment.figure.subplots(1, 2, sharey=True), sc
     for name in methods:
         print(f"{title:16}{name:16}{errors[name]:8.2f} mm{ms[name]:8.1f} ms")
         axis.loglog(ms[name], errors[name], "o", color="C3" if name in ours else "C0")
-        offset = (-6, -13) if name in ours else (4, 4)
+        offset = (-10, -13) if name in ours else (6, 4) if "lookup" in name else (-28, 0)
         axis.annotate(name, (ms[name], errors[name]), offset, textcoords="offset points", fontsize=8)
     axis.set(title=title, xlabel="ms a scan (esl: by its number of steps)", ylabel="mean error, mm")
     axis.margins(0.15)
+    axis.set_yticks(ticks := [0.3, 0.5, 1, 2, 3, 5], map(str, ticks))
+    axis.set_yticks([], minor=True)
+    axis.xaxis.set_major_formatter("{x:g}")
     axis.grid(alpha=0.3, which="both")
     axis.label_outer()
 experiment.save(9, 3.8)
