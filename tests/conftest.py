@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -27,8 +28,10 @@ LONGEST = (
 
 def pytest_configure(config):
     """Compile each program once a run. Workers and subprocesses inherit the cache, and it starts empty."""
+    gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and collecting took a quarter of its time
     if hasattr(config, "workerinput"):
         return
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
     cache = tempfile.mkdtemp(prefix="esl-jax-tests-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
