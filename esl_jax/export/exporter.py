@@ -18,13 +18,12 @@ from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import CUSTOM_PARTS, AllOptions, Options
-from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 from esl_jax.export import container, native, self_check
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 from esl_jax.rigs.document import rig_to_document
-from esl_jax.solvers import fusion_step, time_map_solver
+from esl_jax.solvers import fusion_step, stream_solver, time_map_solver
 
 _Images = tuple[Array | np.ndarray, ...]
 
@@ -69,7 +68,6 @@ def export_solver(
         def function(pixel: Array, phase: Array, *state: Array) -> _Images:
             return solve(events_to_time_map(pixel, phase, shape), *state)
 
-    first_scan = jax.jit(lambda time_map: Scan(*solve(time_map, *state)[: len(Scan._fields)]))
     exported = _lower(function, inputs, batch, description.get("platforms", ["cpu"]))
     if target == "jax":
         module = bytes(exported.serialize())
@@ -83,7 +81,7 @@ def export_solver(
         | ({"state": len(state)} if state else {}),
         "target": description,
         "producer": {"esl-jax": __version__, **{name: version(name) for name in packages}},
-        "self_check": self_check.make_check(_wall_time_map(rig, settings), first_scan),
+        "self_check": self_check.make_check(_wall_time_map(rig, settings), stream_solver(rig, settings)),
         "module": module,
     }
     write_atomically(path, container.pack(content), overwrite)
@@ -160,5 +158,10 @@ def _options_document(options: Options) -> dict[str, Any]:
 
 def _wall_time_map(rig: Rig, options: Options) -> np.ndarray:
     """The noisy time map of a wall in the middle of the depth range."""
-    phase = np.asarray(expected_phase(rig, pixel_grid(rig.camera), np.sqrt(np.prod(options.depth_range))))
+    phase = np.asarray(_wall_phase(rig, np.sqrt(np.prod(options.depth_range))))
     return (phase + np.random.default_rng(0).normal(0, 1e-3, phase.shape)).astype(np.float32)
+
+
+@jax.jit
+def _wall_phase(rig: Rig, depth_m: Array) -> Array:
+    return expected_phase(rig, pixel_grid(rig.camera), depth_m)

@@ -46,6 +46,8 @@ class Shape:
             pivot = np.array(self.motion.pivot)
             origin = self.motion.turn_back(origin - pivot - t_s[:, None] * self.motion.velocity, t_s) + pivot
             rays = self.motion.turn_back(rays, t_s)
+        if not any(self.rotation):
+            return origin - self.centre, rays
         rotation = cv2.Rodrigues(np.array(self.rotation, float))[0]
         return (origin - self.centre) @ rotation, rays @ rotation
 

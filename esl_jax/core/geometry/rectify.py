@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,7 +57,7 @@ def rectification(rig: Rig, focal: float | None = None) -> Rectification:
     Args:
         focal: the rectified images' focal length in pixels. None takes the camera's.
     """
-    R_camera, R_projector = (np.asarray(R, np.float64) for R in rectifying_rotations(rig))
+    R_camera, R_projector = (np.asarray(R, np.float64) for R in jax.jit(rectifying_rotations)(rig))
     focal = float(rig.camera.fx if focal is None else focal)
     camera_low, camera_high = focal * _bounds(rig.camera, R_camera)
     projector_low, projector_high = focal * _bounds(rig.projector, R_projector)
@@ -149,7 +150,7 @@ def _bounds(lens: Lens, rotation: np.ndarray) -> np.ndarray:
     pixels = np.stack(
         np.meshgrid(np.linspace(0, lens.width - 1, 33), np.linspace(0, lens.height - 1, 33)), -1
     )
-    rays = np.asarray(unproject(lens, pixels), np.float64).reshape(-1, 3) @ rotation.T
+    rays = np.asarray(jax.jit(unproject)(lens, pixels), np.float64).reshape(-1, 3) @ rotation.T
     rays = rays[rays[:, 2] > 0]
     if not len(rays):
         raise EslError(
