@@ -31,7 +31,8 @@ def pytest_configure(config):
     gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and collecting took a quarter of its time
     if hasattr(config, "workerinput"):
         return
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+    for threads in ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):  # the workers already fill the cores
+        os.environ.setdefault(threads, "1")
     cache = tempfile.mkdtemp(prefix="esl-jax-tests-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache

@@ -66,10 +66,11 @@ def test_the_start_finds_the_minimum_that_brute_force_finds(scan):
     """Given weights that are all one, as a huge tolerance makes them, the patch fit must reach eq. 5."""
     time_map = scan.time_map()
     layout = Layout.of(time_map.shape, gutter=4, spare_rows=4)
-    pointwise = 1 / triangulate(RIG, core.pixel_grid(RIG.camera), time_map)
+    pointwise = 1 / jax.jit(triangulate)(RIG, core.pixel_grid(RIG.camera), time_map)
     measured = layout.to_line(np.nan_to_num(pointwise, nan=MISSING), MISSING)
     guide = np.full(measured.shape, 1.2, np.float32)
-    refined, events, _ = fit_patches(guide, measured, np.full_like(guide, 1e-2), layout.stride, 7)
+    fit = jax.jit(fit_patches, static_argnums=(3, 4))
+    refined, events, _ = fit(guide, measured, np.full_like(guide, 1e-2), layout.stride, 7)
 
     x, y = PIXELS.T
     depths = scan.depth[y, x][:, None] + np.linspace(-0.01, 0.01, 401)

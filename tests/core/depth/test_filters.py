@@ -107,7 +107,7 @@ def test_gradients_are_finite_and_right():
         result = postprocess(scan._replace(depth=depth, sigma=sigma))
         return jnp.nansum(result.depth), result
 
-    (by_depth, by_sigma), result = jax.grad(total, (0, 1), has_aux=True)(scan.depth, scan.sigma)
+    (by_depth, by_sigma), result = jax.jit(jax.grad(total, (0, 1), has_aux=True))(scan.depth, scan.sigma)
     assert np.isfinite([by_depth, by_sigma]).all()
     # Scaling depth and sigma scales the result, so Euler's theorem on homogeneous functions holds.
     scaled = np.nansum(by_depth * scan.depth + by_sigma * scan.sigma)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from sample_rigs import full_rig, small_rig
@@ -58,7 +59,7 @@ def test_limits_for_any_spot(preset, spot_px):
     # Whatever pixels the sweep holds are on time: none is from the burst or from beyond the last line.
     found = sweeps[1].time_map()
     ends = np.isfinite(scans[1].depth) & (np.abs(found - 0.5) > 0.4)
-    true = esl_jax.core.expected_phase(rig, np.argwhere(ends)[:, ::-1].astype(float), 0.9)
+    true = jax.jit(esl_jax.core.expected_phase)(rig, np.argwhere(ends)[:, ::-1].astype(float), 0.9)
     flicker_us = preset().flicker * status.lead_us / 2  # lamps move the threshold along the spot's flank
     assert np.nanquantile(np.abs(found[ends] - true) * 13000, 0.99) < 3.5 * status.jitter_us + 15 + flicker_us
     assert np.isfinite(found[np.isfinite(scans[1].depth)]).mean() > 0.98 - 0.02 * spot_px
