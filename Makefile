@@ -14,7 +14,7 @@ test: $(VENV)/.dev
 QUICK := tests/test_layout.py tests/test_types.py tests/test_release.py tests/test_jit.py tests/test_compiled.py \
 	tests/formats tests/rigs/test_rig_files.py tests/rigs/test_dialects.py tests/device/sources \
 	tests/device/sync/test_further_events.py tests/simulate/test_simulator.py tests/core/geometry/test_projector_view.py \
-	tests/core/depth/test_objective.py tests/calib/board/test_gray_code.py tests/evaluate/test_metrics.py tests/cli/test_info.py
+	tests/calib/board/test_gray_code.py tests/evaluate/test_metrics.py tests/cli/test_info.py
 
 quick: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quiet $(QUICK)

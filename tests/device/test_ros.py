@@ -202,12 +202,18 @@ from esl_jax import EslError, Events
 from esl_jax.device import open_source
 from esl_jax.device.sources import ros
 
-ros._FIRST_PACKET_S, patience_s = 2, ros._FIRST_PACKET_S
-for wrong in ("ros:a b", "ros:/events"):
+def refusal(source):
     try:
-        open_source(wrong)
+        open_source(source)
     except EslError as error:
-        print(error)
+        return str(error)
+
+patience_s = ros._FIRST_PACKET_S
+print(refusal("ros:a b"))
+for ros._FIRST_PACKET_S in (2, 10, 60):  # on a busy machine, DDS can take seconds to find the driver
+    if "carry events" in (said := refusal("ros:/events")):
+        break
+print(said)
 ros._FIRST_PACKET_S, runs = patience_s, [[], []]
 with open_source("ros:camera/events") as source:
     while sum(map(len, runs[1])) < 20_000:
