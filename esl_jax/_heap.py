@@ -7,19 +7,17 @@ then clear it again: that doubles the time of a scan.
 import ctypes
 import os
 import platform
+from collections.abc import Sequence
 
-_BYTES_A_PIXEL = 70  # measured with fusion and a crop that covers the image; twice that with further work
+_BYTES_A_PIXEL = 70  # measured with fusion and a crop that covers the image; steps or filters double it
 _ALWAYS_RETURNED = 32 << 20
 _THREAD_HEAP = 64 << 20  # no setting keeps a larger block
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # malloc.h
 
 
-def keep_working_memory(pixels: int, further_work: bool) -> None:
-    """It holds for the whole process, so it is done only where it pays and the user has not tuned malloc.
-
-    `further_work` stands for filters, or more than one step of refinement.
-    """
-    needed = pixels * _BYTES_A_PIXEL * (2 if further_work else 1)
+def keep_working_memory(pixels: int, steps: int, filters: Sequence[str]) -> None:
+    """It holds for the whole process, so it is done only where it pays and the user has not tuned malloc."""
+    needed = pixels * _BYTES_A_PIXEL * (2 if steps > 1 or filters else 1)
     tuned = "MALLOC_MMAP_THRESHOLD_" in os.environ or "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")
     if needed < _ALWAYS_RETURNED or tuned or platform.libc_ver()[0] != "glibc":
         return

@@ -117,8 +117,7 @@ def fusion_step(rig: Rig, options: Options) -> FusionStep:
 
 def _solver_with_jitter(rig: Rig, options: Options) -> Callable[[ArrayLike, ArrayLike | None], Scan]:
     if options.method in ("esl", "pointwise"):
-        further_work = options.steps > 1 or bool(options.postprocess)
-        keep_working_memory(rig.camera.width * rig.camera.height, further_work)
+        keep_working_memory(rig.camera.width * rig.camera.height, options.steps, options.postprocess)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rig))
         sees_arrays = options.optimizer or options.prior  # they are promised the camera's whole shape
         crop = whole_crop(rig, options) if traced or sees_arrays else lit_crop(rig, options)

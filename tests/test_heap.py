@@ -7,18 +7,16 @@ import pytest
 
 # Fills and frees 40 MB in a thread, as XLA does, and prints whether the memory stayed with the process.
 PROGRAM = """
-import resource, sys, threading
+import sys, threading
 import esl_jax
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
-
-def resident():
-    return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
+from esl_jax.evaluate.meters import resident_bytes
 
 def fill_and_free():
     block = b"x" * 40_000_000
-    before = resident()
+    before = resident_bytes()
     del block
-    print("kept" if before - resident() < 20_000_000 else "returned")
+    print("kept" if before - resident_bytes() < 20_000_000 else "returned")
 
 for width, height, steps in (640, 480, 1), map(int, sys.argv[1:]):
     esl_jax.make_solver(demo_rig_with_sensor(width, height), steps=steps)

@@ -1,5 +1,6 @@
 """Measures time and memory. It imports no JAX, so it can measure the board's path too."""
 
+import os
 import re
 import statistics
 import sys
@@ -38,3 +39,9 @@ def peak_bytes() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
+
+
+def resident_bytes() -> int:
+    if sys.platform == "linux":
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return peak_bytes()

@@ -12,18 +12,20 @@ import numpy as np
 from jax import Array
 
 from esl_jax import __version__
+from esl_jax._jit import WideJit
 from esl_jax.core.depth.fusion import FusionState
 from esl_jax.core.depth.time_map import events_to_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
 from esl_jax.core.geometry.rig import Rig
 from esl_jax.core.options import CUSTOM_PARTS, AllOptions, Options
+from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 from esl_jax.export import container, native, self_check
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 from esl_jax.rigs.document import rig_to_document
-from esl_jax.solvers import fusion_step, stream_solver, time_map_solver
+from esl_jax.solvers import fusion_step, time_map_solver
 
 _Images = tuple[Array | np.ndarray, ...]
 
@@ -68,6 +70,10 @@ def export_solver(
         def function(pixel: Array, phase: Array, *state: Array) -> _Images:
             return solve(events_to_time_map(pixel, phase, shape), *state)
 
+    def first_scan(time_map: np.ndarray) -> Scan:
+        # Without fusion this is `make_solver`'s program, which the compilation cache may hold.
+        return Scan(*WideJit(solve)(time_map, *state)[: len(Scan._fields)])
+
     exported = _lower(function, inputs, batch, description.get("platforms", ["cpu"]))
     if target == "jax":
         module = bytes(exported.serialize())
@@ -81,7 +87,7 @@ def export_solver(
         | ({"state": len(state)} if state else {}),
         "target": description,
         "producer": {"esl-jax": __version__, **{name: version(name) for name in packages}},
-        "self_check": self_check.make_check(_wall_time_map(rig, settings), stream_solver(rig, settings)),
+        "self_check": self_check.make_check(_wall_time_map(rig, settings), first_scan),
         "module": module,
     }
     write_atomically(path, container.pack(content), overwrite)

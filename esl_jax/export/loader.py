@@ -135,8 +135,8 @@ def load_solver(path: str | os.PathLike[str]) -> CompiledSolver:
             path, content, (native_runner if is_native else jax_runner)(content["module"])
         )
         if not is_native:
-            further_work = solver.options.get("steps", 1) > 1 or bool(solver.options.get("postprocess"))
-            keep_working_memory(solver.width * solver.height, further_work)
+            steps, filters = solver.options.get("steps", 1), solver.options.get("postprocess", ())
+            keep_working_memory(solver.width * solver.height, steps, filters)
         works = self_check.passes(content["self_check"], (solver.height, solver.width), solver.from_time_map)
     except EslError:
         raise

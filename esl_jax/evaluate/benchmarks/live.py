@@ -2,8 +2,6 @@
 
 import dataclasses
 import itertools
-import os
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -20,7 +18,7 @@ from esl_jax.device.live.session import run as run_session
 from esl_jax.device.sources.replay import Replay, cycle
 from esl_jax.device.sync import find_sweeps
 from esl_jax.evaluate.benchmarks._rigs import demo_rig_with_sensor
-from esl_jax.evaluate.meters import peak_bytes
+from esl_jax.evaluate.meters import resident_bytes
 from esl_jax.events import Chunk
 from esl_jax.formats.events.prophesee.raw_writer import RawWriter
 from esl_jax.formats.events.recording import open_events
@@ -94,14 +92,8 @@ class _Watcher:
             self.scans[scan.t_us] = scan
         if time.monotonic() > self._next_s:
             self._next_s = time.monotonic() + 0.5
-            self.memory_mb.append(_resident_bytes() / 1e6)
+            self.memory_mb.append(resident_bytes() / 1e6)
         return True
-
-
-def _resident_bytes() -> int:
-    if sys.platform == "linux":
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    return peak_bytes()
 
 
 def _write_lap(path: Path, rig: Rig, scans: int) -> None:
