@@ -25,13 +25,13 @@ class Constants(NamedTuple):
     wide: Bending = Bending(0.9, 1.15, 53.3, 0.063, 0.06, 0.109)
     outlier_from: float = 3.45  # a distance from the start at which a measurement begins to lose its weight
     own_noise: float = 0.443  # how far a pixel's noise follows that of its surroundings, and not the scan's
-    wide_detail: float = 2.35  # the weight of the detail up to 10 pixels away, beside that up to 4
+    wide_detail: float = 2.35  # the weight of the detail up to 9 pixels away, beside that up to 3
     rim_detail: float = 0.0913  # what a pixel without depth counts as: surfaces curve at their outlines
     least_sharpness: float = 0.0693  # a pixel's squared width over its noise at which detail counts half
     least_likely: float = 0.0648  # the share that counts whatever that is
     step_most: float = 1.0  # the share of the smoothed residual that the first step adds, given much detail
-    step_half_at: float = 0.145  # the detail at which it adds half of that
-    step_least: float = 0.0289  # the share that it adds without any
+    step_half_at: float = 0.152  # the detail at which it adds half of that
+    step_least: float = 0.022  # the share that it adds without any
     step_sharp_at: float = 1.26  # the detail at which it has turned halfway from smoothing 9 pixels to 5
     step_bare: float = 0.0136  # the share of the unsmoothed residual that it adds, given much detail
 

@@ -1,12 +1,13 @@
 """The paper's patch cost (eq. 6): how far the camera's times around a pixel are from the projector's."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.depth.start.patch_fit import SLOPE_REACH, fit_patches
-from esl_jax.core.depth.stencil import MISSING, Layout
+from esl_jax.core.depth.stencil import MISSING, Layout, larger, neighbours, present, shortened, stored
 from esl_jax.core.depth.time_map import checked_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
@@ -50,7 +51,7 @@ def patch_cost(
 
 
 def patch_cost_map(rig: Rig, time_map: ArrayLike, depth: ArrayLike, window: int = 7) -> Array:
-    """`patch_cost` of every pixel at its own depth, to first order, through the stencil that the solver uses.
+    """`patch_cost` of every pixel at its own depth, to first order, by rows as in the solver's start.
 
     The result is (height, width). It is NaN where the depth is, and where the laser cannot reach it.
 
@@ -68,11 +69,20 @@ def patch_cost_map(rig: Rig, time_map: ArrayLike, depth: ArrayLike, window: int 
         (jnp.ones_like(inverse_depth),),
     )
     measured, found = intersect(rig, cast_rays(rig, pixels), time_map)
-    reach = max(window // 2, SLOPE_REACH)
-    layout = Layout.of(time_map.shape, gutter=reach, spare_rows=reach + 1)
-    measured = layout.to_line(jnp.where(found, measured, MISSING), MISSING)
-    guide = jnp.where(found, layout.to_image(measured), inverse_depth)
-    fit = fit_patches(layout.to_line(guide, 0.0), measured, None, layout.stride, window)
-    best, weight, scatter = map(layout.to_image, fit)
-    cost = gain**2 * (weight * (inverse_depth - best) ** 2 + scatter)
-    return jnp.where((depth > 0) & jnp.isfinite(phase), cost, jnp.nan)
+    offsets = range(-(window // 2), window // 2 + 1)
+    layout = Layout.of(time_map.shape, gutter=window // 2, spare_rows=window // 2 + 1)
+    line = layout.to_line(jnp.where(found, measured, MISSING), MISSING)
+    row = list(map(neighbours(line, shortened(line, window // 2)), offsets))
+    count = stored(lambda: reduce(jnp.add, (jnp.where(present(each), 1.0, 0.0) for each in row)))
+    mean = stored(lambda: sum(jnp.where(present(each), each, 0.0) for each in row) / larger(count, 1.0))
+    scatter = stored(
+        lambda: reduce(jnp.add, (jnp.where(present(each), each - mean, 0.0) ** 2 for each in row))
+    )
+
+    def of_row(part: Array, offset: int) -> Array:
+        return layout.to_image(neighbours(part, layout.height * layout.stride, layout.stride)(offset))
+
+    squares = sum(
+        of_row(count, k) * (of_row(mean, k) - inverse_depth) ** 2 + of_row(scatter, k) for k in offsets
+    )
+    return jnp.where((depth > 0) & jnp.isfinite(phase), gain**2 * squares, jnp.nan)

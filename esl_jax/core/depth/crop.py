@@ -1,8 +1,7 @@
 """The part of the camera's image that is solved, and the rays of its pixels.
 
-The rig bounds where the laser can land. Within that, one scan lights only a band about as wide as the
-projector's picture, which lies further to one side the nearer the scene is. So most scans are solved in a
-narrow crop that follows the band, and the rest in the wide one. Both have fixed shapes.
+The rig bounds where the laser can land. Most scans light so little of that crop that they are solved in a
+`fold` of it. Both have fixed shapes.
 """
 
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esl_jax.core.depth.fold import Fold
 from esl_jax.core.depth.start.blend import blend_reach
 from esl_jax.core.depth.start.opening import SPARE_ROWS
 from esl_jax.core.depth.start.patch_fit import SLOPE_REACH
@@ -23,49 +23,55 @@ from esl_jax.core.geometry.triangulation import Rays, cast_rays, intersect
 from esl_jax.core.options import Options
 
 Result = TypeVar("Result")
-_DETAIL_REACH = 13  # pixels, of all filters of `find_detail` in a row
+_DETAIL_REACH = 17  # pixels, of all filters of `find_detail` in a row
 _STEP_REACH = 4  # and of the preconditioner
 _PROBE_STEP = 4  # pixels
 _PROBE_PHASES = 129
-_BAND_SLACK = 0.42  # of the width beside the picture's, for deep scenes such as a table with a wall behind it
-_WORTH_PIXELS = 40_000  # a narrow crop that saves fewer is not worth compiling
-_BLOCK = 8  # columns
-_LEAST_PAIRS = 5  # of neighbours that fire together in a block; fewer are strays, and could get no depth
-_TOGETHER = 0.03  # of the sweep
+_BAND_SLACK = 0.1  # of the width beside the picture's, for rows with one end nearer than the other
+_WORTH_PIXELS = 40_000  # a fold that saves fewer is not worth compiling
 
 
 class Crop(NamedTuple):
-    """All that a solver can work out before it sees a scan."""
+    """All that a solver can work out before it sees a scan; and, once it is folded, that scan's seams."""
 
-    top: int
-    left: int | Array
-    width: int
+    rows: slice
+    columns: slice
     layout: Layout
-    rays: Rays  # each (rows, stride), with the layout's spare rows
+    rays: Rays  # lines
     shape: tuple[int, int]  # the camera's (height, width)
-    narrow_width: int = 0  # 0 for no narrow crop
+    fold: Fold | None = None
+    seams: Array | None = None
 
     def to_line(self, image: Array, fill: float) -> Array:
         """A camera image to a line."""
-        (above, below), stride = self.layout.padding[0], self.layout.stride
-        rows = image[self.top : self.top + self.layout.height]
-        cut = jax.lax.dynamic_slice_in_dim(rows, self.left, self.width, axis=1)
-        return stored(jnp.pad(cut, ((above, below), (0, stride - self.width)), constant_values=fill)).ravel()
+        if self.fold and self.seams is not None:
+            return stored(self.fold.to_rows, image, self.seams, fill).ravel()
+        padding = self.layout.padding[0], (0, self.layout.stride - (self.columns.stop - self.columns.start))
+        return stored(lambda: jnp.pad(image[self.rows, self.columns], padding, constant_values=fill)).ravel()
 
-    def to_camera(self, pixels: Array) -> Array:
-        """The layout's (height * width,) pixels to a camera image, with NaN around them."""
-        image = pixels.reshape(self.layout.height, -1)[:, : self.width]
-        # A constant would be filled in once outside `where_lit`'s branches, and then copied.
-        blank = jnp.full(self.shape, jnp.nan * jax.lax.stop_gradient(pixels[0]))
-        return jax.lax.dynamic_update_slice(blank, image, (self.top, self.left))
+    def to_camera(self, line: Array) -> Array:
+        """A line of positive values, with 0 for none, to a camera image with NaN for none."""
+        rows, left = self.layout.to_rows(line), self.columns.start
+        if self.fold and self.seams is not None:
+            parts = [self.fold.unfolded(rows, self.seams, overhang) for overhang in (False, True)]
+        else:
+            parts = [rows[:, : self.columns.stop - left]]
+        # Seen as a constant, it would turn the first update into padding, which is slow.
+        image = stored(jnp.full, self.shape, jnp.nan, line.dtype)
+        for part in parts:
+            image = jax.lax.dynamic_update_slice(
+                image, jnp.where(part > 0, part, jnp.nan), (self.rows.start, left)
+            )
+            left += part.shape[1]
+        return image
 
 
 def whole_crop(rig: Rig, options: Options) -> Crop:
     """Every pixel. It can be traced, so gradients reach the rig through it."""
     shape = rig.camera.height, rig.camera.width
     layout = layout_for(shape, options.window)
-    rays = Rays(*(stored(jnp.pad(part, layout.padding)) for part in _all_rays(rig)))
-    return Crop(0, 0, shape[1], layout, rays, shape)
+    rays = Rays(*(layout.to_line(part, 0.0) for part in _all_rays(rig)))
+    return Crop(slice(0, shape[0]), slice(0, shape[1]), layout, rays, shape)
 
 
 def lit_crop(rig: Rig, options: Options) -> Crop:
@@ -74,44 +80,31 @@ def lit_crop(rig: Rig, options: Options) -> Crop:
         rays, reachable, far_lit = jax.device_get(_survey(rig, jnp.asarray(options.depth_range)))
     shape = rig.camera.height, rig.camera.width
     rows, columns = _span(reachable.any(1), shape[0]), _span(reachable.any(0), shape[1])
-    height, width = rays.x[rows, columns].shape
+    rays = jax.tree.map(lambda part: part[rows, columns], rays)
+    height, width = rays.x.shape
     layout = layout_for((height, width), options.window)
-    rays = jax.tree.map(lambda part: np.pad(part[rows, columns], layout.padding), rays)
-    picture = _PROBE_STEP * int(far_lit.any(0).sum())
-    band = picture + int(_BAND_SLACK * (width - picture))
-    gutter = layout.stride - width  # the same for both, so that no slice runs off the rays
-    narrow_width = layout_for((height, band + gutter), options.window).stride - gutter
-    worth = (width - narrow_width) * height > _WORTH_PIXELS and far_lit.any()
+    lines = jax.tree.map(lambda part: np.pad(part, layout.padding).ravel(), rays)
+
+    picture = _PROBE_STEP * int(far_lit.sum(1).max())
+    band = max(picture + int(_BAND_SLACK * (width - picture)), width // 2)
+    folded = layout_for((height + 1, band), options.window)
+    worth = (width - folded.stride) * height > _WORTH_PIXELS and far_lit.any()
     # With the gutter as a part of the image, rows and lines are the same memory.
-    layout = layout._replace(width=layout.stride)
-    return Crop(rows.start, columns.start, width, layout, rays, shape, narrow_width if worth else 0)
+    layout, folded = (each._replace(width=each.stride) for each in (layout, folded))
+    fold = Fold.of(rows, columns, rays, folded, _gutter(options.window)) if worth else None
+    return Crop(rows, columns, layout, lines, shape, fold)
 
 
 def where_lit(crop: Crop, phase: Array, solve: Callable[[Crop], Result]) -> Result:
-    """Solve in the narrow crop if all the light of a (height, width) time map fits into it."""
-    if not crop.narrow_width:
+    """Solve in the folded crop if all the light of a (height, width) time map fits into it."""
+    if (fold := crop.fold) is None:
         return solve(crop)
-    blocks = (crop.width - 1) // _BLOCK
-    top, rows, columns = crop.top, crop.layout.height - 1, blocks * _BLOCK
-    own, beside, below = (
-        phase[top + y : top + y + rows, crop.left + x : crop.left + x + columns]
-        for y, x in ((0, 0), (0, 1), (1, 0))
-    )
-    paired = (own != 0) & ((jnp.abs(beside - own) < _TOGETHER) | (jnp.abs(below - own) < _TOGETHER))
-    lit = jnp.where(paired, 1.0, 0.0).sum(0).reshape(blocks, _BLOCK).sum(1) >= _LEAST_PAIRS
-    place = jnp.arange(blocks, dtype=jnp.int32) * _BLOCK
-    first, last = jnp.where(lit, place, crop.width).min(), jnp.where(lit, place + _BLOCK, 0).max()
-    shift = jnp.clip((first + last - crop.narrow_width) // 2, 0, crop.width - crop.narrow_width)
+    seams, fits = fold.find_seams(phase)
 
-    def narrow() -> Result:
-        stride = crop.narrow_width + crop.layout.stride - crop.width
-        layout = crop.layout._replace(width=stride, stride=stride)
-        rays = Rays(
-            *(stored(jax.lax.dynamic_slice_in_dim(part, shift, layout.stride, 1)) for part in crop.rays)
-        )
-        return solve(crop._replace(left=crop.left + shift, width=crop.narrow_width, layout=layout, rays=rays))
+    def folded() -> Result:
+        return solve(crop._replace(layout=fold.layout, rays=fold.rays(seams), seams=seams))
 
-    return jax.lax.cond(last - first <= crop.narrow_width - _BLOCK, narrow, lambda: solve(crop))
+    return jax.lax.cond(fits, folded, lambda: solve(crop))
 
 
 def wide_spacing(window: int) -> int:
@@ -119,10 +112,19 @@ def wide_spacing(window: int) -> int:
     return max(window // 2, 2)
 
 
+def objective_rows(window: int) -> int:
+    """The spare rows that a gradient and its preconditioner use up."""
+    return wide_spacing(window) + _STEP_REACH + 1
+
+
 def layout_for(shape: tuple[int, ...], window: int) -> Layout:
     fit, blend = max(window // 2, SLOPE_REACH), blend_reach(window)
-    spare_rows = max(SPARE_ROWS + fit + blend, _DETAIL_REACH + max(wide_spacing(window), _STEP_REACH)) + 2
-    return Layout.of(shape, gutter=max(fit, blend) + 1, spare_rows=spare_rows)
+    spare_rows = max(SPARE_ROWS + fit + blend, _DETAIL_REACH + objective_rows(window)) + 2
+    return Layout.of(shape, _gutter(window), spare_rows)
+
+
+def _gutter(window: int) -> int:
+    return max(window // 2, SLOPE_REACH, blend_reach(window)) + 1
 
 
 def _span(reachable: np.ndarray, size: int) -> slice:

@@ -19,6 +19,7 @@ from esl_jax.core.depth.stencil import (
     box,
     centre,
     larger,
+    mean_of_nine,
     neighbours,
     present,
     shortened,
@@ -95,29 +96,33 @@ def _find_motion(change: Array, compared: Array, drift: Array) -> tuple[Array, A
     layout = Layout.of(change.shape, gutter=10, spare_rows=34)
     stride, line = layout.stride, layout.to_line(jnp.where(compared, change, MISSING), MISSING)
     # Dark pixels change more. A pixel that is not compared counts as a usual one.
-    at = neighbours(line, shortened(line, 1))
-    size = jnp.where(present(at(0) + at(1)), jnp.abs(at(0) - at(1)) / _MEAN_DIFFERENCE, 1.0)
-    own_noise = larger(box(box(stored(jnp.where(size < _UNUSUAL, size, 1.0)), stride, 1), stride, 3), 1.0)
+    own_noise = larger(box(box(stored(_difference_sizes, line), stride, 1), stride, 3), 1.0)
     own = centre(line, len(own_noise)) / own_noise
     usual = jnp.abs(own) < _FAR_OFF
 
-    small = box(stored(jnp.where(usual, own, 0.0)), stride, 1)
+    small = box(stored(lambda: jnp.where(usual, own, 0.0)), stride, 1)
     medium = box(small, stride, 3)
     wide = box(medium, stride, 9)
-    energy = box(
-        stored(larger(box(stored(small**2), stride, 3) / _STILL_3PX_ENERGY, medium**2 / _STILL_9PX_ENERGY)),
-        stride,
-        9,
+    squares = stored(
+        lambda: larger(mean_of_nine(small**2, stride, 3) / _STILL_3PX_ENERGY, medium**2 / _STILL_9PX_ENERGY)
     )
-    drift = _DRIFT_MEMORY * centre(layout.to_line(drift, 0.0), len(wide)) + (1 - _DRIFT_MEMORY) * wide
+    energy = box(squares, stride, 9)
+    before = layout.to_line(drift, 0.0)
+    drift = stored(lambda: _DRIFT_MEMORY * centre(before, len(wide)) + (1 - _DRIFT_MEMORY) * wide)
     means = ((small, _STILL_3PX), (medium, _STILL_9PX), (wide, _STILL_27PX), (drift, _STILL_DRIFT))
     moved = reduce(
         jnp.logical_or, [jnp.abs(centre(mean, len(wide))) > still for mean, still in means], energy > 1
     )
     # What moves may look still in places, as where it slides along itself. So its surroundings count too.
-    around = box(box(stored(jnp.where(moved, 1.0, 0.0)), stride, 3), stride, 9)
-    worth = larger(1 - _CAUTION * around, 0.0)
-    return ~layout.to_image(usual), layout.to_image(stored(worth)), layout.to_image(stored(drift))
+    around = box(box(stored(lambda: jnp.where(moved, 1.0, 0.0)), stride, 3), stride, 9)
+    worth = stored(lambda: larger(1 - _CAUTION * around, 0.0))
+    return ~layout.to_image(usual), layout.to_image(worth), layout.to_image(drift)
+
+
+def _difference_sizes(line: Array) -> Array:
+    at = neighbours(line, shortened(line, 1))
+    size = jnp.where(present(at(0) + at(1)), jnp.abs(at(0) - at(1)) / _MEAN_DIFFERENCE, 1.0)
+    return jnp.where(size < _UNUSUAL, size, 1.0)
 
 
 def _fused_jitter(mean_us: Array, fired: Array, events: Array, jitter_us: Array) -> Array:

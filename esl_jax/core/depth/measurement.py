@@ -11,7 +11,7 @@ from esl_jax.core.depth import noise
 from esl_jax.core.depth.crop import Crop
 from esl_jax.core.depth.stencil import MISSING, Layout, larger, present, stored
 from esl_jax.core.geometry.rig import Rig
-from esl_jax.core.geometry.triangulation import gain_sign, intersect, timing_gain
+from esl_jax.core.geometry.triangulation import approach, gain_sign, intersect, timing_gain
 
 _SMALLEST_TOLERANCE_US = 12.0  # with less, the curvature of a surface would pass for an edge
 _SMALLEST_JITTER_US = 1.0  # timestamps are whole microseconds
@@ -34,6 +34,7 @@ class Lines(NamedTuple):
     jitter_us: Array  # () or a line
     focal_px: Array  # ()
     sign: Array  # ()
+    seams: Array | None = None  # (rows,), in a `fold`
 
     @classmethod
     def of(cls, measurement: Measurement, layout: Layout) -> "Lines":
@@ -49,6 +50,11 @@ class Lines(NamedTuple):
         return cls(later, gain_us, larger(jitter_us, _SMALLEST_JITTER_US), focal_px, sign)
 
     @property
+    def precision(self) -> Array:
+        """One over a pixel's noise in inverse depth."""
+        return self.gain_us * (1 / self.jitter_us)
+
+    @property
     def tolerance_us(self) -> Array:
         """What tells an outlier or an edge from noise."""
         return larger(self.jitter_us, _SMALLEST_TOLERANCE_US)
@@ -60,21 +66,21 @@ class Lines(NamedTuple):
 
 def measure_lines(rig: Rig, crop: Crop, phase: Array, jitter_us: ArrayLike | None) -> Lines:
     """The arguments are those of `measure`."""
-    layout, rays = crop.layout, jax.tree.map(jnp.ravel, crop.rays)
-    phase = crop.to_line(phase, 0.0)
-    inverse_depth, found = intersect(rig, rays, phase)
-    found &= phase != 0
-    sign = gain_sign(rig)
-    later = stored(jnp.where(found, sign * inverse_depth, MISSING))
-    gain_us = timing_gain(
-        rig, rays, jnp.where(present(later), sign * later, 0.0), rig.timing.typical_sweep_us
-    )
-    gain_us = jax.lax.optimization_barrier(gain_us)
+    layout, sign, sweep_us = crop.layout, gain_sign(rig), rig.timing.typical_sweep_us
+    # As a traced value, a constant is held once and not by each loop that reads it.
+    rays, phase = jax.tree.map(jnp.asarray, crop.rays), crop.to_line(phase, 0.0)
+    near = stored(approach, rig, rays, phase)
+
+    def triangulated() -> Array:
+        inverse_depth, found = intersect(rig, rays, phase, near)
+        return jnp.where(found & (phase != 0), sign * inverse_depth, MISSING)
+
+    later = stored(triangulated)
+    gain_us = stored(lambda: timing_gain(rig, rays, jnp.where(present(later), sign * later, 0.0), sweep_us))
     if jitter_us is None:
         jitter = noise.timestamp_jitter(layout.to_rows(later), layout.to_rows(gain_us))
     else:
         jitter = jnp.asarray(jitter_us, later.dtype)
         jitter = crop.to_line(jitter, _SMALLEST_JITTER_US) if jitter.ndim else jitter
-    return Lines(
-        later, gain_us, larger(jitter, _SMALLEST_JITTER_US), jnp.asarray(rig.camera.fx, later.dtype), sign
-    )
+    focal_px = jnp.asarray(rig.camera.fx, later.dtype)
+    return Lines(later, gain_us, larger(jitter, _SMALLEST_JITTER_US), focal_px, sign, crop.seams)

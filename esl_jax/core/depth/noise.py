@@ -43,10 +43,14 @@ def patch_noise(refined: Array, precision: Array, window: int, guess: Array) -> 
 
 def _spread(samples: Array, usable: Array, guess: Array) -> Array:
     """A standard deviation that outliers do not inflate: the mean size, clipped ever closer."""
-    size = stored(jnp.where(usable, jnp.abs(samples), 1e9)).ravel()
-    spread = 2.5 * guess
+    size = stored(lambda: jnp.where(usable, jnp.abs(samples), 1e9)).ravel()
+
+    def terms(total: Array, count: Array) -> Array:
+        weight = larger(1 - smaller(size * count / (_CLIP * total), 1.0) ** 2, 0.0)
+        return jnp.stack([weight * size * (1 / _CLIPPED_MEAN), weight])
+
+    total, count = 2.5 * guess, jnp.ones_like(guess)
     for _ in range(3):
-        weight = larger(1 - (smaller(size / (_CLIP * spread), 1.0)) ** 2, 0.0)
-        total = (weight * size).sum() / _CLIPPED_MEAN + _PRIOR_SAMPLES * guess
-        spread = total / (weight.sum() + _PRIOR_SAMPLES)
-    return spread
+        total, count = terms(total, count).sum(1)
+        total, count = total + _PRIOR_SAMPLES * guess, count + _PRIOR_SAMPLES
+    return total / count

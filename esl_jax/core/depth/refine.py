@@ -91,12 +91,15 @@ def refine(
     def gradient(at: Array) -> tuple[Array, dict[str, Any]]:
         return objective.gradient(at), {}
 
-    if objective.is_default:  # the first step's length is fitted, so it needs no search
-        first = optax.chain(
-            optax.stateless(lambda updates, _: objective.precondition(updates)), optax.scale(-1)
-        )
-        params, steps = _descend(params, first, gradient, 1), steps - 1
+    if objective.is_default:
+        params, steps = jnp.where(lit, first_step(params, objective.first_direction(params)), 0.0), steps - 1
     return jnp.where(lit, _descend(params, conjugate_descent(objective), gradient, steps), jnp.nan)
+
+
+def first_step(params: Array, direction: Array) -> Array:
+    """The default's only one. Its length is fitted into the preconditioner, so it needs no search."""
+    descent = optax.sgd(1.0)
+    return jnp.asarray(optax.apply_updates(params, descent.update(direction, descent.init(params))[0]))
 
 
 _Gradient = Callable[[Array], tuple[Array, dict[str, Any]]]  # with the optimiser's extra arguments

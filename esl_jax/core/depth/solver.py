@@ -1,5 +1,7 @@
 """A time map to depth: the whole method as one pure function."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,10 +9,10 @@ from jax.typing import ArrayLike
 from esl_jax.core.depth.crop import Crop, where_lit, whole_crop
 from esl_jax.core.depth.measurement import Lines, measure_lines
 from esl_jax.core.depth.objective import Objective
-from esl_jax.core.depth.refine import refine
+from esl_jax.core.depth.refine import first_step, refine
 from esl_jax.core.depth.start.opening import has_company
 from esl_jax.core.depth.start.patches import patch_start
-from esl_jax.core.depth.stencil import MISSING, Layout, centre, stored_ratio
+from esl_jax.core.depth.stencil import MISSING, Layout, centre, stored
 from esl_jax.core.depth.time_map import as_time_map
 from esl_jax.core.depth.uncertainty import gain_of_steps, inverse_depth_sigma
 from esl_jax.core.geometry.rig import Rig
@@ -19,6 +21,9 @@ from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 
 _DEFAULT_OPTIONS = Options()
+_Line = Callable[
+    [], Array
+]  # without spare rows; a function, so that it is computed in the loop that reads it
 
 
 def solve(rig: Rig, time_map: ArrayLike, options: Options = _DEFAULT_OPTIONS) -> Scan:
@@ -51,26 +56,37 @@ def solve_in_crop(
 def _depth(lines: Lines, crop: Crop, options: Options) -> tuple[Array, Array]:
     """Depth and sigma as camera images."""
     method = _pointwise if options.method == "pointwise" else _refined
-    inverse_depth, spread = method(lines, crop.layout, options)
+    find_inverse_depth, find_spread = method(lines, crop.layout, options)
     near, far = options.depth_range
-    inverse_depth, spread = inverse_depth.ravel(), spread.ravel()  # as lines, since those get vector code
-    usable = (inverse_depth >= 1 / far) & (inverse_depth <= 1 / near)
-    inverse_depth = jnp.where(usable, inverse_depth, 1.0)
-    depth = stored_ratio(jnp.where(usable, 1.0, jnp.nan), inverse_depth)
-    sigma = stored_ratio(spread + jnp.where(usable, 0.0, jnp.nan), inverse_depth**2)
-    return crop.to_camera(depth), crop.to_camera(sigma)
+
+    def usable_depth() -> Array:
+        inverse_depth = find_inverse_depth()
+        usable = (inverse_depth >= 1 / far) & (inverse_depth <= 1 / near)
+        return jnp.where(usable, 1.0, 0.0) / jnp.where(usable, inverse_depth, 1.0)
+
+    depth = stored(usable_depth)
+    return crop.to_camera(depth), crop.to_camera(stored(lambda: find_spread() * depth**2))
 
 
-def _pointwise(lines: Lines, layout: Layout, _: Options) -> tuple[Array, Array]:
-    """Inverse depth and its standard deviation, as images of the crop."""
-    company = has_company(lines.later, lines.gain_us, layout.stride)
-    later = jnp.where(company, centre(lines.later, len(company)), MISSING)
-    return layout.to_image(lines.signed(later)), layout.to_image(lines.jitter_us / lines.gain_us)
+def _pointwise(lines: Lines, layout: Layout, _: Options) -> tuple[_Line, _Line]:
+    """Inverse depth and its standard deviation."""
+
+    def inverse_depth() -> Array:
+        company = has_company(lines.later, lines.gain_us, layout.stride)
+        return layout.inside(lines.signed(jnp.where(company, centre(lines.later, len(company)), MISSING)))
+
+    return inverse_depth, lambda: layout.inside(lines.jitter_us / lines.gain_us)
 
 
-def _refined(lines: Lines, layout: Layout, options: Options) -> tuple[Array, Array]:
+def _refined(lines: Lines, layout: Layout, options: Options) -> tuple[_Line, _Line]:
     start = patch_start(lines, layout, options.window)
     objective = Objective.of_lines(lines, start.line, layout, options.window, options.loss, options.prior)
-    inverse_depth = refine(objective, layout.to_image(start.line), options.steps, options.optimizer)
-    sigma = inverse_depth_sigma(lines, start, objective, layout, options.window)
-    return inverse_depth, layout.to_image(sigma * (1 if options.optimizer else gain_of_steps(options.steps)))
+    gain = 1 if options.optimizer else gain_of_steps(options.steps)
+
+    def inverse_depth() -> Array:
+        if options.steps == 1 and options.optimizer is None and objective.is_default:
+            return first_step(layout.inside(start.line), objective.first_direction_at_start())
+        image = refine(objective, layout.to_image(start.line), options.steps, options.optimizer)
+        return layout.inside(layout.to_line(image, MISSING))
+
+    return inverse_depth, lambda: gain * inverse_depth_sigma(lines, start, objective, layout, options.window)

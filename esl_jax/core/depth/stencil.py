@@ -6,11 +6,12 @@ at both ends than its input, so nothing is padded twice; lines of different leng
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 MISSING = -1e6  # "no value": finite, so that gradients are, and too far from any value to get a weight
 _ALIGNMENT = 16  # float32 values in a cache line
@@ -34,14 +35,19 @@ class Layout(NamedTuple):
         return (self.spare_rows, self.spare_rows), (0, self.stride - self.width)
 
     def to_line(self, image: Array, fill: float) -> Array:
-        # Fused with what reads it, the padding would cost a division a value, and no vectors could be used.
         if self.width == self.stride:
-            return self.padded(stored(image.ravel()), fill)
-        return stored(jnp.pad(stored(image), self.padding, constant_values=fill)).ravel()
+            return self.padded(lambda: image.ravel(), fill)
+        return stored(lambda: jnp.pad(image, self.padding, constant_values=fill)).ravel()
 
-    def padded(self, line: Array, fill: float) -> Array:
-        """A line that stages have shortened, with all its spare rows again."""
-        return stored(jnp.pad(self.inside(line), self.spare_rows * self.stride, constant_values=fill))
+    def padded(self, compute: Callable[[], Array], fill: float) -> Array:
+        """Store a line that stages have shortened, with all its spare rows again."""
+
+        def joined() -> Array:  # faster than padding, which tests every value's place
+            rows = self.to_rows(compute())
+            spare = jnp.full((self.spare_rows, self.stride), fill, rows.dtype)
+            return jnp.concatenate([spare, rows, spare])
+
+        return stored(joined).ravel()
 
     def inside(self, line: Array) -> Array:
         """Without spare rows."""
@@ -76,27 +82,30 @@ def neighbours(line: Array, length: int, step: int = 1) -> Callable[[int], Array
 
 
 def box(line: Array, stride: int, spacing: int) -> Array:
+    """`mean_of_nine`, stored."""
+    return stored(mean_of_nine, line, stride, spacing)
+
+
+def mean_of_nine(line: Array, stride: int, spacing: int) -> Array:
     """The mean of 3x3 values that lie `spacing` pixels apart."""
     at = neighbours(line, shortened(line, spacing * (stride + 1)), spacing)
     above, own, below = (at(row - 1) + at(row) + at(row + 1) for row in (-stride, 0, stride))
-    return stored((above + own + below) * (1 / 9))
+    return (above + own + below) * (1 / 9)
 
 
 def present(line: Array) -> Array:
     return line > MISSING / 2
 
 
-def stored_ratio(numerator: Array, denominator: Array) -> Array:
-    """A quotient that is computed once and kept in memory, and not again for every neighbour that reads it.
+def stored(compute: Callable[..., Array], *arguments: Any) -> Array:
+    """`compute(*arguments)` as one loop, whose result is kept in memory.
 
-    The barrier sees to that in JAX 0.12. JAX 0.10 drops barriers on the CPU, but never repeats a division.
+    Left to itself, XLA computes some values again for each neighbour that reads them, and writes others to
+    memory that are cheaper to compute twice. It does neither across a call that it may not inline.
     """
-    return jax.lax.optimization_barrier(numerator / denominator)
-
-
-def stored(line: Array) -> Array:
-    """`stored_ratio` over a one that XLA cannot see through. LLVM can, so no division is left to run."""
-    return stored_ratio(line, ((line < 0).astype(jnp.int32) | 1).astype(line.dtype))
+    if not isinstance(jax.lax.iota(jnp.int32, 1), jax.core.Tracer):  # not under `jit`
+        return compute(*arguments)
+    return set_xla_metadata(jax.jit(lambda: compute(*arguments))(), inlineable="false")
 
 
 # One instruction each. `jnp.minimum` and `jnp.maximum` take three, to pass on NaN, which these never get.

@@ -2,7 +2,7 @@
 
 Seen from the projector, a camera ray is a straight line. It starts at the ray's vanishing point and is
 walked at a steady pace by q, the inverse of the projector's Z. Without distortion the q at which it crosses
-the laser's line has a closed form; Newton steps from there take the distortion in.
+the laser's line has a closed form. A step at the same slope, and one of Newton's, take the distortion in.
 """
 
 from typing import NamedTuple
@@ -13,23 +13,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from esl_jax.core.depth.stencil import larger, smaller
-from esl_jax.core.geometry.lens import to_normalised, to_pixel
+from esl_jax.core.geometry.lens import distort, to_normalised
 from esl_jax.core.geometry.raster import inside_raster, phase_to_fraction, pixel_to_fraction
 from esl_jax.core.geometry.rig import Rig
 
 _LARGEST_PARALLAX = 5.0  # the baseline over the depth; it keeps the lens's polynomial finite
 _LARGEST_LAST_STEP = 5e-3  # of the sweep; Newton's method leaves about its square
-_WIDE_LENS_STEPS = 1  # further Newton steps for the other lens models, which bend more
+_WIDE_LENS_STEPS = 2  # of Newton's, in place of the first step, for the other lens models, which bend more
 _RASTER_MARGIN = 0.005  # of the projector's longer side: noise and calibration error blur the border
+_NO_RAY = 20.0  # 87 degrees off the projector's axis
 _LATEST_PHASE, _EARLIEST_PHASE = 1.035, -0.01  # second firings and jitter carry events past the sweep's ends
 
 
 class Rays(NamedTuple):
-    """Camera rays (z = 1) turned into the projector's frame. All three have the pixels' shape."""
+    """Camera rays (z = 1) turned into the projector's frame. Both have the pixels' shape."""
 
-    x: Array  # the vanishing point, in the projector's normalised coordinates
+    x: Array  # the vanishing point, in the projector's normalised coordinates; `_NO_RAY` for none
     y: Array
-    z: Array  # the turned ray's z; 0 for a pixel without a usable ray
 
 
 def cast_rays(rig: Rig, pixels: ArrayLike) -> Rays:
@@ -38,51 +38,72 @@ def cast_rays(rig: Rig, pixels: ArrayLike) -> Rays:
     dx, dy, dz = (row[0] * x + row[1] * y + row[2] for row in jnp.asarray(rig.R))
     usable = found & (dz > 0.05)
     dz = jnp.where(usable, dz, 1.0)
-    return Rays(jnp.where(usable, dx / dz, 0.0), jnp.where(usable, dy / dz, 0.0), jnp.where(usable, dz, 0.0))
+    return Rays(jnp.where(usable, dx / dz, _NO_RAY), jnp.where(usable, dy / dz, 0.0))
 
 
-def intersect(rig: Rig, rays: Rays, phase: Array) -> tuple[Array, Array]:
+class _Crossing:
+    """Of rays and the laser's lines at their phases."""
+
+    def __init__(self, rig: Rig, rays: Rays, phase: Array) -> None:
+        rank = max(rays.x.ndim, phase.ndim)
+        rays, phase = jax.tree.map(lambda part: jax.lax.broadcast_to_rank(part, rank), (rays, phase))
+        lens, (tx, ty, tz), one, zero = rig.projector, rig.T, jnp.ones(()), jnp.zeros(())
+        self.rays, self._lens = rays, lens
+        self.fired = (phase >= _EARLIEST_PHASE) & (phase <= _LATEST_PHASE)
+        # The raster's fraction is affine in distorted, normalised coordinates.
+        self._per_x, self._per_y = _fraction_slope(rig, one, zero), _fraction_slope(rig, zero, one)
+        at_centre = pixel_to_fraction(rig, jnp.asarray(lens.cx), jnp.asarray(lens.cy))
+        self._target = phase_to_fraction(rig.raster, jnp.where(self.fired, phase, 0.5)) - at_centre
+        self._pace_x, self._pace_y = tx - rays.x * tz, ty - rays.y * tz
+        self._limit = _LARGEST_PARALLAX / (abs(tx) + abs(ty) + abs(tz) + 1e-9)
+        self.ideal_slope = self._per_x * self._pace_x + self._per_y * self._pace_y
+
+    def miss(self, x: Array, y: Array) -> Array:
+        """By how much of the raster a point lies past the line."""
+        return self._per_x * x + (self._per_y * y - self._target)
+
+    def miss_at(self, q: Array) -> tuple[Array, tuple[Array, Array]]:
+        point = distort(self._lens, self.rays.x + q * self._pace_x, self.rays.y + q * self._pace_y)
+        return self.miss(*point), point
+
+    def bounded(self, q: Array) -> Array:
+        return smaller(larger(q, -self._limit), self._limit)
+
+
+def approach(rig: Rig, rays: Rays, phase: Array) -> Array:
+    """The first half of `intersect`: a q from which one step of Newton's reaches the laser's line."""
+    crossing = _Crossing(rig, rays, phase)
+    per_miss = -1 / _away_from_zero(crossing.ideal_slope)
+    q = crossing.bounded(crossing.miss(*crossing.rays) * per_miss)
+    if len(rig.projector.distortion) == 5:
+        return crossing.bounded(q + crossing.miss_at(q)[0] * per_miss)
+    for _ in range(_WIDE_LENS_STEPS):
+        miss, slope, _ = jax.jvp(crossing.miss_at, (q,), (jnp.ones_like(q),), has_aux=True)
+        q = crossing.bounded(q - miss / _away_from_zero(slope))
+    return q
+
+
+def intersect(rig: Rig, rays: Rays, phase: Array, near: Array | None = None) -> tuple[Array, Array]:
     """The camera's inverse depth in 1/m at which each ray is lit at its phase, and whether there is one.
 
-    It is finite everywhere, and slightly negative where noise puts a far point past infinity.
+    It is finite everywhere, and slightly negative where noise puts a far point past infinity. `near` is the
+    result of `approach`: a processor overlaps the pixels of two short loops, but not those of a long one.
     """
-    rank = max(rays.x.ndim, phase.ndim)
-    rays, phase = jax.tree.map(lambda part: jax.lax.broadcast_to_rank(part, rank), (rays, phase))
-    fired = (phase >= _EARLIEST_PHASE) & (phase <= _LATEST_PHASE)
-    target = phase_to_fraction(rig.raster, jnp.where(fired, phase, 0.5))
-    tx, ty, tz = rig.T
-    pace_x, pace_y = tx - rays.x * tz, ty - rays.y * tz
-    lens = rig.projector
-
-    def fraction_at(q: Array) -> tuple[Array, tuple[Array, Array]]:
-        u, v = to_pixel(lens, rays.x + q * pace_x, rays.y + q * pace_y)
-        return pixel_to_fraction(rig, u, v), (u, v)
-
-    def bounded(q: Array) -> Array:
-        limit = _LARGEST_PARALLAX / (abs(tx) + abs(ty) + abs(tz) + 1e-9)
-        return smaller(larger(q, -limit), limit)
-
-    ideal_slope = _away_from_zero(_fraction_slope(rig, pace_x, pace_y))
-    vanishing = pixel_to_fraction(rig, lens.fx * rays.x + lens.cx, lens.fy * rays.y + lens.cy)
-    q = bounded((target - vanishing) / ideal_slope)
-    for _ in range(0 if len(lens.distortion) == 5 else _WIDE_LENS_STEPS):
-        fraction, slope, _ = jax.jvp(fraction_at, (q,), (jnp.ones_like(q),), has_aux=True)
-        q = bounded(q - (fraction - target) / _away_from_zero(slope))
-    fraction, slope, _ = jax.jvp(fraction_at, (q,), (jnp.ones_like(q),), has_aux=True)
-    # The second step keeps the first one's slope, which has hardly changed.
-    slope = _away_from_zero(slope)
-    q = bounded(q - (fraction - target) / slope)
-    fraction, (u, v) = fraction_at(q)
-    q = q - (fraction - target) / slope
+    crossing, lens = _Crossing(rig, rays, phase), rig.projector
+    q = approach(rig, rays, phase) if near is None else near
+    miss, slope, (x, y) = jax.jvp(crossing.miss_at, (q,), (jnp.ones_like(q),), has_aux=True)
 
     # The slow coordinate is vouched for by the phase; only the fast one can leave the raster unnoticed.
-    middle_u, middle_v = jnp.asarray(lens.width / 2), jnp.asarray(lens.height / 2)
-    u, v = (middle_u, v) if rig.raster.slow_axis == "x" else (u, middle_v)
-    found = fired & (rays.z > 0) & inside_raster(rig, u, v, _RASTER_MARGIN * max(lens.width, lens.height))
-    found &= (jnp.abs(fraction - target) < _LARGEST_LAST_STEP) & (slope * ideal_slope > 0)
-    camera_over_projector_z = 1 - q * tz
-    found &= camera_over_projector_z > 0.05
-    return jnp.where(found, q, 0.0) * rays.z / jnp.where(found, camera_over_projector_z, 1.0), found
+    u, v = jnp.asarray(lens.width / 2), jnp.asarray(lens.height / 2)
+    u, v = (u, lens.fy * y + lens.cy) if rig.raster.slow_axis == "x" else (lens.fx * x + lens.cx, v)
+    found = inside_raster(rig, u, v, _RASTER_MARGIN * max(lens.width, lens.height))
+    found &= crossing.fired & (crossing.rays.x < _NO_RAY)
+    found &= (jnp.abs(miss) < _LARGEST_LAST_STEP) & (slope * crossing.ideal_slope > 1e-8)
+    # The last step and the change to the camera's Z, q / (1 - q tz), share one division.
+    above = q * slope - miss
+    below = slope - above * rig.T[2]
+    found &= (below - 0.05 * slope) * slope > 0
+    return jnp.where(found, above, 0.0) / jnp.where(found, below * _camera_z(rig, crossing.rays), 1.0), found
 
 
 def timing_gain(rig: Rig, rays: Rays, inverse_depth: Array, sweep: float = 1.0) -> Array:
@@ -92,7 +113,8 @@ def timing_gain(rig: Rig, rays: Rays, inverse_depth: Array, sweep: float = 1.0) 
     """
     tx, ty, tz = rig.T
     slope = _fraction_slope(rig, tx - rays.x * tz, ty - rays.y * tz)
-    return sweep * larger(jnp.abs(slope * rays.z), 1e-4) / larger(rays.z + inverse_depth * tz, 1e-2) ** 2
+    z = _camera_z(rig, rays)
+    return sweep * larger(jnp.abs(slope * z), 1e-4) / larger(1 + inverse_depth * tz * z, 1e-2) ** 2
 
 
 def gain_sign(rig: Rig) -> Array:
@@ -108,6 +130,12 @@ def triangulate(rig: Rig, pixels: ArrayLike, phase: ArrayLike) -> Array:
     inverse_depth, found = intersect(rig, cast_rays(rig, pixels), jnp.asarray(phase))
     found &= inverse_depth > 1e-6
     return jnp.where(found, 1 / jnp.where(found, inverse_depth, 1.0), jnp.nan)
+
+
+def _camera_z(rig: Rig, rays: Rays) -> Array:
+    """How far a ray advances along the camera's axis for each metre along the projector's."""
+    along_x, along_y, along_z = jnp.asarray(rig.R)[:, 2]
+    return along_x * rays.x + (along_y * rays.y + along_z)
 
 
 def _fraction_slope(rig: Rig, pace_x: Array, pace_y: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from sample_rigs import small_rig
 
 from esl_jax import EslError, core
-from esl_jax.core.depth.start.patch_fit import fit_patches
+from esl_jax.core.depth.start.patch_fit import count_events, fit_rows, join_rows
 from esl_jax.core.depth.stencil import MISSING, Layout
 from esl_jax.core.geometry.triangulation import triangulate
 from esl_jax.simulate import Plane, Sensor, simulate_scans
@@ -26,6 +26,11 @@ def literal_costs(time_map, depths, window):
         lambda pixel, depth: core.patch_cost(RIG, time_map, pixel, depth, window), (None, 0)
     )
     return np.asarray(jax.jit(jax.vmap(over_depths))(PIXELS, depths))
+
+
+def fit_patches(guide, measured, precision, stride):
+    rows = fit_rows(guide, measured, precision, 7)
+    return join_rows(rows, count_events(rows, measured, precision, 7), precision, stride, 7)
 
 
 def test_literal_cost_is_the_sum_over_corresponding_patches(scan):
@@ -69,8 +74,8 @@ def test_the_start_finds_the_minimum_that_brute_force_finds(scan):
     pointwise = 1 / jax.jit(triangulate)(RIG, core.pixel_grid(RIG.camera), time_map)
     measured = layout.to_line(np.nan_to_num(pointwise, nan=MISSING), MISSING)
     guide = np.full(measured.shape, 1.2, np.float32)
-    fit = jax.jit(fit_patches, static_argnums=(3, 4))
-    refined, events, _ = fit(guide, measured, np.full_like(guide, 1e-2), layout.stride, 7)
+    fit = jax.jit(fit_patches, static_argnums=3)
+    refined, events = fit(guide, measured, np.full_like(guide, 1e-2), layout.stride)
 
     x, y = PIXELS.T
     depths = scan.depth[y, x][:, None] + np.linspace(-0.01, 0.01, 401)
@@ -85,9 +90,9 @@ def test_robust_fit_follows_a_slant_and_stops_at_an_edge():
     surface = (1 + 0.02 * y + 0.015 * x + 0.5 * (x >= 16)).astype(np.float32)
     layout = Layout.of(surface.shape, gutter=4, spare_rows=4)
     line = layout.to_line(surface, MISSING)
-    fit = fit_patches(line, line, np.full(line.shape, 100.0), layout.stride, 7)
-    np.testing.assert_allclose(layout.to_image(fit.best), surface, atol=1e-5)
-    np.testing.assert_allclose(layout.to_image(fit.weight)[12, [8, 15, 16, 0]], [49, 28, 28, 28], atol=0.02)
+    best, events = fit_patches(line, line, np.full(line.shape, 100.0), layout.stride)
+    np.testing.assert_allclose(layout.to_image(best), surface, atol=1e-5)
+    np.testing.assert_allclose(layout.to_image(events)[12, [8, 15, 16, 0]], [49, 28, 28, 28], atol=0.02)
 
 
 @pytest.mark.parametrize("window", [1, 4, 17, 7.0])

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from esl_jax.core.depth.stencil import centre, larger, neighbours, present, shortened, smaller, stored_ratio
+from esl_jax.core.depth.stencil import centre, larger, neighbours, present, shortened, smaller
 
 _AGREE, _DISAGREE = 1.8, 6.0  # a pair's misfit, in standard deviations of one pixel over the window
 _LARGEST_SPECK = 15.0  # standard deviations of one pixel; a larger jump is a wire
@@ -13,18 +13,12 @@ def blend_reach(window: int) -> int:
     return window - 1
 
 
-def blend_patches(inverse_depth: Array, precision: Array, stride: int, window: int) -> Array:
-    """Along rows, then along columns, average each pixel with pairs of patches on opposite sides of it.
+def blend_patches(line: Array, precision: Array, step: int, window: int) -> Array:
+    """Average each pixel's inverse depth with pairs of patches on opposite sides of it, `step` apart.
 
     A pair's mean is right on a plane of any slant. At an edge, a crease or a bump the pair disagrees with the
     pixel, and is left out. `precision` is one over a pixel's noise in inverse depth.
     """
-    for step in (1, stride):
-        inverse_depth = _blend_line(inverse_depth, precision, step, window)
-    return inverse_depth
-
-
-def _blend_line(line: Array, precision: Array, step: int, window: int) -> Array:
     reach = blend_reach(window)
     length = shortened(line, reach * step)
     at, precision = neighbours(line, length, step), centre(precision, length)
@@ -40,4 +34,4 @@ def _blend_line(line: Array, precision: Array, step: int, window: int) -> Array:
         misfit = (at(-k) + at(k)) / 2 - own
         share = smaller(larger(_DISAGREE * fall - jnp.abs(misfit) * (precision * (window * fall)), 0.0), 1.0)
         weight, pull = weight + share, pull + share * misfit
-    return stored_ratio(own * weight + pull, weight)
+    return own + pull / weight

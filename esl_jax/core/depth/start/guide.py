@@ -1,11 +1,18 @@
 """A first guess at each pixel's surface, to weigh its patch by. Arrays are lines (see `stencil`)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from esl_jax.core.depth.measurement import Lines
-from esl_jax.core.depth.start.opening import LONGEST_DELAY_US, SHORTEST_DELAY_US, open_late_clumps
+from esl_jax.core.depth.start.opening import (
+    LONGEST_DELAY_US,
+    SHORTEST_DELAY_US,
+    open_late_clumps,
+    opened_length,
+)
 from esl_jax.core.depth.stencil import MISSING, Layout, centre, larger, neighbours, present, smaller, stored
 
 _ROW_STEP = 12  # between the rows in which late pixels are counted
@@ -13,25 +20,30 @@ _RARE = 0.015  # of the pixels. A map of last events has about 0.1
 _SAME_SURFACE = 4.5  # standard deviations
 
 
-def find_guide(lines: Lines, layout: Layout) -> tuple[Array, Array]:
-    """The guide, and the measurements without second firings. Both are like `Lines.later`.
+def with_guide(lines: Lines, layout: Layout, fit: Callable[[Array, Array], Array]) -> Array:
+    """Call `fit` with the guide and the measurements without second firings. Both are like `Lines.later`.
 
     A map of first events has no second firings. It is spared the search for them, which is slow, and which
     takes some thin, near surfaces for late pixels.
     """
+    length = opened_length(lines.later, layout.stride)
 
-    def opened() -> Array:
-        return open_late_clumps(lines.later, lines.gain_us, lines.tolerance_us, layout.stride)
+    def without_late_pixels() -> Array:
+        guide = open_late_clumps(lines.later, lines.gain_us, lines.tolerance_us, layout.stride)
+        return fit(guide, stored(_on_time, lines, guide))
 
-    length, has_late = len(jax.eval_shape(opened)), _has_late_pixels(lines, layout)
-    guide = jax.lax.cond(has_late, opened, lambda: _median(lines, layout.stride, length))
+    def as_they_are() -> Array:
+        return fit(stored(_median, lines, layout.stride, length), lines.later)
+
+    return jax.lax.cond(_has_late_pixels(lines, layout), without_late_pixels, as_they_are)
+
+
+def _on_time(lines: Lines, guide: Array) -> Array:
     own, gain_us, jitter_us = (
-        centre(line, length) for line in (lines.later, lines.gain_us, lines.tolerance_us)
+        centre(line, len(guide)) for line in (lines.later, lines.gain_us, lines.tolerance_us)
     )
-    # A median lies within `_SAME_SURFACE` of every pixel, so with that limit none is late.
     shortest_us = smaller(larger(2 * jitter_us, SHORTEST_DELAY_US), 4 * jitter_us)
-    late = (own - guide) * gain_us > jnp.where(has_late, shortest_us, 2 * _SAME_SURFACE * jitter_us)
-    return guide, stored(jnp.where(late, MISSING, own))
+    return jnp.where((own - guide) * gain_us > shortest_us, MISSING, own)
 
 
 def _has_late_pixels(lines: Lines, layout: Layout) -> Array:
@@ -55,8 +67,8 @@ def _median(lines: Lines, stride: int, length: int) -> Array:
         return larger(smaller(a, b), smaller(larger(a, b), c))
 
     def row(offset: int) -> Array:
-        return middle(*(jnp.where(present(at(offset + k)), at(offset + k), own) for k in (-1, 0, 1)))
+        return middle(at(offset - 1), at(offset), at(offset + 1))
 
     median = middle(row(-stride), row(0), row(stride))
     off_us = jnp.abs(median - own) * centre(lines.gain_us, length)
-    return stored(jnp.where(off_us < _SAME_SURFACE * centre(lines.tolerance_us, length), median, own))
+    return jnp.where(off_us < _SAME_SURFACE * centre(lines.tolerance_us, length), median, own)

@@ -37,26 +37,36 @@ def open_late_clumps(measured: Array, gain_us: Array, jitter_us: Array, stride: 
         gain_us: microseconds for each 1/m, positive.
         jitter_us: the timestamps' spread, as a line or ().
     """
-    eroded_length = shortened(measured, 3 * stride + 3)
-    length = eroded_length - (len(measured) - eroded_length)
-    openings = []
-    for rows, columns in _SHAPES:
-        offsets = _offsets(rows, columns, stride)
+    length = opened_length(measured, stride)
+    eroded_length = (len(measured) + length) // 2
+
+    def eroded(offsets: list[int]) -> Array:
         values = [neighbours(measured, eroded_length)(offset) for offset in offsets]
         earliest, latest = reduce(smaller, values), reduce(larger, values)
         span_us = (latest - earliest) * centre(gain_us, eroded_length)
-        on_one_surface = span_us < _WIDEST_SHAPE_US + centre(jitter_us, eroded_length)
-        eroded = neighbours(stored(jnp.where(on_one_surface, earliest, MISSING)), length)
-        openings += [eroded(-offset) for offset in offsets]
+        return jnp.where(span_us < _WIDEST_SHAPE_US + centre(jitter_us, eroded_length), earliest, MISSING)
 
-    at, gain_us, jitter_us = neighbours(measured, length), centre(gain_us, length), centre(jitter_us, length)
-    own = at(0)
-    # Where no shape fits, as on a rim or a thin diagonal, the earliest neighbour on the same surface serves.
-    floor = own - (LONGEST_DELAY_US + jitter_us) / gain_us
-    nearby = reduce(
-        smaller, [jnp.where(at(offset) > floor, at(offset), own) for offset in _offsets(3, 3, stride)]
-    )
-    return stored(larger(reduce(larger, openings), nearby) + _OPENING_BIAS * jitter_us / gain_us)
+    shapes = [_offsets(rows, columns, stride) for rows, columns in _SHAPES]
+    erosions = [stored(eroded, offsets) for offsets in shapes]
+
+    def opened() -> Array:
+        openings = [
+            neighbours(erosion, length)(-offset)
+            for erosion, offsets in zip(erosions, shapes, strict=True)
+            for offset in offsets
+        ]
+        at, jitter = neighbours(measured, length), centre(jitter_us, length)
+        own, per_us = at(0), 1 / centre(gain_us, length)
+        # Where no shape fits, as on a rim or a thin diagonal, the earliest neighbour on its surface serves.
+        floor = own - (LONGEST_DELAY_US + jitter) * per_us
+        nearby = [jnp.where(at(offset) > floor, at(offset), own) for offset in _offsets(3, 3, stride)]
+        return larger(reduce(larger, openings), reduce(smaller, nearby)) + _OPENING_BIAS * jitter * per_us
+
+    return stored(opened)
+
+
+def opened_length(measured: Array, stride: int) -> int:
+    return 2 * shortened(measured, 3 * stride + 3) - len(measured)
 
 
 def has_company(measured: Array, gain_us: Array, stride: int) -> Array:
