@@ -91,8 +91,7 @@ def test_sync_gives_the_same_sweeps_and_faults(assert_twins, sensor):
         return [(vars(sweep), sweep.time_map()) for sweep in found]
 
     of_sync = {loop._function.__name__ for loop in _compiled.Loop.all} - {"evt2", "evt3"}
-    unused = of_sync - assert_twins(sweeps)
-    assert unused <= ({"distrust_burst"} if isinstance(sensor, Sensor) else set())
+    assert assert_twins(sweeps) == of_sync
 
 
 def test_arrays_that_a_loop_cannot_take_go_to_its_twin(assert_twins):

@@ -6,7 +6,7 @@ Indices are unsigned, which spares numba a test of the sign. Pixels have been ch
 from typing import Any
 
 import numpy as np
-from numpy import float32, int32, uint8, uint32, uint64
+from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
 from esl_jax._compiled import loop
@@ -55,74 +55,75 @@ def since(t_us: Array, zero_us: int) -> Array:
     return since_us
 
 
-@loop("f4[] i4[] f4 f4 f4[!]")
-def firsts_between(t_us: Array, pixel: Array, from_us: float, until_us: float, earliest: Array) -> Any:
-    counts = np.empty(-(-len(t_us) // _RUN), np.intp)
-    for run in range(len(counts)):
-        run_us, inside = t_us[run * _RUN : (run + 1) * _RUN], int32(0)
+@loop("f4[] i4[] f4 f4 f4 f4[!]")
+def firsts_between(
+    t_us: Array, pixel: Array, heard_us: float, from_us: float, until_us: float, earliest: Array
+) -> Any:
+    begin = end = uint64(0)
+    for start in range(0, len(t_us), _RUN):
+        run_us, inside = t_us[start : start + _RUN], False
         for i in range(len(run_us)):
-            inside = int32(inside + ((run_us[i] >= from_us) & (run_us[i] < until_us)))
-        counts[run] = inside
-    found_us, found, count = np.empty(counts.sum(), float32), np.empty(counts.sum(), int32), uint64(0)
-    for run in range(len(counts)):
+            inside |= (run_us[i] >= heard_us) & (run_us[i] < until_us)
+        if inside:
+            begin, end = begin if end else uint64(start), uint64(start + len(run_us))
+    found_us, found, count = np.empty(end - begin, float32), np.empty(end - begin, int32), uint64(0)
+    for i in range(begin, end):
+        at, own_us = uint32(pixel[i]), t_us[i]
+        inside, before_us = (own_us >= heard_us) & (own_us < until_us), earliest[at]
+        earliest[at] = own_us if inside & (own_us < before_us) else before_us
+        found_us[count], found[count] = own_us, at
+        count += uint64(inside & (own_us >= from_us))
+    firsts = uint64(0)
+    for i in range(count):
+        own_us, at = found_us[i], uint32(found[i])
+        found_us[firsts], found[firsts] = own_us, at
+        firsts += uint64(earliest[at] == own_us)
+    for i in range(begin, end):
+        earliest[uint32(pixel[i])] = np.inf
+    return found_us[:firsts], found[:firsts]
+
+
+@loop("f4[] i4[] f4[] i4[] b1[!]")
+def trusted_phases(t_us: Array, pixel: Array, limits_us: Array, offsets: Array, marks: Array) -> Any:
+    from_us, timed_us, rim_us, until_us, start_us, sweep_us = limits_us
+    per_us, last = float32(1) / sweep_us, len(marks) - 1
+    plain, burst_end = np.empty(-(-len(t_us) // _RUN), np.bool_), 0
+    for run in range(len(plain)):
+        run_us, usual, early = t_us[run * _RUN : (run + 1) * _RUN], True, False
+        for i in range(len(run_us)):
+            usual &= (run_us[i] >= from_us) & (run_us[i] >= rim_us) & (run_us[i] < until_us)
+            early |= run_us[i] < timed_us
+        plain[run], burst_end = usual, run * _RUN + len(run_us) if early else burst_end
+    for i in range(burst_end):
+        for j in range(len(offsets) if t_us[i] < timed_us else 0):
+            marks[uint32(min(max(pixel[i] + offsets[j], 0), last))] = True
+
+    phase, kept, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
+    for run in range(len(plain)):
         run_us, pixels = t_us[run * _RUN : (run + 1) * _RUN], pixel[run * _RUN : (run + 1) * _RUN]
-        for i in range(len(run_us) if counts[run] else 0):
-            if (run_us[i] >= from_us) & (run_us[i] < until_us):
-                at = uint32(pixels[i])
-                found_us[count], found[count], earliest[at] = (
-                    run_us[i],
-                    pixels[i],
-                    min(earliest[at], run_us[i]),
-                )
-                count += uint64(1)
-    first_us, first, firsts = np.empty_like(found_us), np.empty_like(found), uint64(0)
-    for i in range(len(found)):
-        first_us[firsts], first[firsts] = found_us[i], found[i]
-        firsts += uint64(earliest[uint32(found[i])] == found_us[i])
-    for i in range(firsts):
-        earliest[uint32(first[i])] = np.inf
-    return first_us[:firsts], first[:firsts]
-
-
-@loop("f4[] i4[] b1[] f4 f4")
-def select_phases(t_us: Array, pixel: Array, kept: Array, start_us: float, per_us: float) -> Any:
-    phase, kept_pixel, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
-    for start in range(0, len(t_us), _RUN):
-        end = start + _RUN
-        run_us, run, wanted, done = t_us[start:end], pixel[start:end], kept[start:end], uint64(0)
-        to_phase, to_pixel, whole = phase[count:], kept_pixel[count:], uint8(1)
-        for i in range(len(wanted)):
-            whole = uint8(whole & wanted[i])
-        if whole:
-            for i in range(len(run)):
-                to_phase[i], to_pixel[i] = (run_us[i] - start_us) * per_us, run[i]
-            done = uint64(len(run))
+        to_phase, to_pixel, done = phase[count:], kept[count:], uint64(0)
+        if plain[run]:
+            for i in range(len(pixels)):
+                to_phase[i], to_pixel[i] = (run_us[i] - start_us) * per_us, pixels[i]
+            done = uint64(len(pixels))
         else:
-            for i in range(len(run)):
-                to_phase[done], to_pixel[done] = (run_us[i] - start_us) * per_us, run[i]
-                done += uint64(wanted[i])
+            for i in range(len(pixels)):
+                to_phase[done], to_pixel[done] = (run_us[i] - start_us) * per_us, pixels[i]
+                untimed = (run_us[i] < rim_us) & marks[uint32(pixels[i])]
+                done += uint64((run_us[i] >= from_us) & (run_us[i] < until_us) & ~untimed)
         count += done
-    return phase[:count], kept_pixel[:count]
+    for i in range(burst_end):
+        for j in range(len(offsets)):
+            marks[uint32(min(max(pixel[i] + offsets[j], 0), last))] = False
+    return phase[:count], kept[:count]
 
 
-@loop("f4[] i4[] f4 f4 i4[] b1[!] b1[!]")
-def distrust_burst(
-    t_us: Array, pixel: Array, timed_us: float, rim_us: float, offsets: Array, marks: Array, kept: Array
-) -> None:
-    end = 0
-    for start in range(0, len(t_us), _RUN):
-        run_us, early = t_us[start : start + _RUN], False
-        for i in range(len(run_us)):
-            early |= run_us[i] < rim_us
-        end = start + len(run_us) if early else end
-    for i in range(end):
-        if t_us[i] < timed_us:
-            for j in range(len(offsets)):
-                marks[uint32(min(max(pixel[i] + offsets[j], 0), len(marks) - 1))] = True
-    for i in range(end):
-        if t_us[i] < rim_us:
-            kept[i] = not marks[uint32(pixel[i])]
-    marks[:] = False
+@loop("f4[] f4")
+def has_gap(t_us: Array, shortest_us: float) -> bool:
+    found = False
+    for i in range(len(t_us) - 1):
+        found |= t_us[i + 1] - t_us[i] >= shortest_us
+    return found
 
 
 @loop("i4[] f4[] i8 i8 i8 i8")

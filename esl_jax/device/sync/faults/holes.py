@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from esl_jax.device.sync import loops
 from esl_jax.device.sync.light.pixels import Times
 
 _SHORTEST_US = 100.0
@@ -47,7 +48,7 @@ def find_holes(t_us: Times, start_us: float, sweep_us: float, texture: Texture) 
     first, last = np.searchsorted(t_us, np.array([start_us, end_us], t_us.dtype)).tolist()
     inside = t_us[first:last]
     whole = len(inside) > 1 and max(inside[0] - start_us, end_us - inside[-1]) < shortest_us
-    if whole and (inside[1:] - inside[:-1]).max() < shortest_us:
+    if whole and not _has_gap(inside, np.float32(shortest_us)):
         return []
     t_us = t_us if (t_us[1:] >= t_us[:-1]).all() else np.sort(t_us)
     bounds_us = np.concatenate([[start_us], t_us, [end_us]], dtype=t_us.dtype).clip(start_us, end_us)
@@ -66,6 +67,11 @@ def find_holes(t_us: Times, start_us: float, sweep_us: float, texture: Texture) 
     return [
         (float(a - start_us), float(b - start_us)) for a, b in zip(from_us[lost], until_us[lost], strict=True)
     ]
+
+
+@loops.has_gap.replaces
+def _has_gap(t_us: Times, shortest_us: np.float32) -> bool:
+    return bool((t_us[1:] - t_us[:-1]).max() >= shortest_us)
 
 
 def noise_rate(t_us: Times, start_us: float) -> float:

@@ -18,6 +18,7 @@ SPOILT = 1.3  # an edge whose error is this much above its best is not plain whi
 SKIRT_US = 600.0  # how long after the end pixels may fire that are merely late
 _STEPS = 2  # samples of the count in each unit
 _BANDS = 16  # along the laser's line; each is fitted alone, so that bloom or a shadow in some is voted out
+_MOVING_BLURS = 8  # how far before the expected end a guess may move
 _SECOND_FIRING_US = 1500.0  # how far back a pixel's first event is looked for
 
 # These thresholds are empirical, and do not follow from the model. tests/device/sync checks them against the
@@ -75,8 +76,10 @@ class EdgeFinder:
         reach_us: float,
     ) -> None:
         """Keep those within `reach_us` of `near_us`."""
-        back_us = reach_us + (_SECOND_FIRING_US if side == END else 0)
-        self.t_us, self.pixel = grid.firsts(t_us, pixel, near_us - back_us, near_us + reach_us)
+        back_us = _SECOND_FIRING_US if side == END else 0
+        more_us = min(_MOVING_BLURS * grain.blur_us, back_us)
+        span_us = near_us - reach_us - more_us, near_us + reach_us
+        self.t_us, self.pixel = grid.firsts(t_us, pixel, *span_us, back_us - more_us)
         self.side, self._grain = side, grain
         self._row = grid.bands(self.pixel, grain, _BANDS) * (_SAMPLES + 2)
 

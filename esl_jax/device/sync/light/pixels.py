@@ -30,15 +30,20 @@ def _near(difference_us: Times) -> Times:
 
 @loops.firsts_between.replaces
 def _firsts_between(
-    t_us: Times, pixel: Pixels, from_us: np.float32, until_us: np.float32, earliest: Times
+    t_us: Times,
+    pixel: Pixels,
+    heard_us: np.float32,
+    from_us: np.float32,
+    until_us: np.float32,
+    earliest: Times,
 ) -> tuple[Times, Pixels]:
     """`earliest` is room to work in: infinite for every pixel, before and after."""
-    if from_us > -np.inf or until_us < np.inf:
-        near = np.flatnonzero((t_us >= from_us) & (t_us < until_us))
+    if heard_us > -np.inf or until_us < np.inf:
+        near = np.flatnonzero((t_us >= heard_us) & (t_us < until_us))
         t_us, pixel = t_us.take(near), pixel.take(near)
     index = pixel.astype(np.intp)
     np.minimum.at(earliest, index, t_us)
-    first = np.flatnonzero(earliest.take(index) == t_us)
+    first = np.flatnonzero((earliest.take(index) == t_us) & (t_us >= from_us))
     earliest[index] = np.inf
     return t_us.take(first), pixel.take(first)
 
@@ -65,10 +70,18 @@ class Grid:
         self._earliest = np.full(self.size, np.inf, np.float32)
 
     def firsts(
-        self, t_us: Times, pixel: Pixels, from_us: float = -np.inf, until_us: float = np.inf
+        self,
+        t_us: Times,
+        pixel: Pixels,
+        from_us: float = -np.inf,
+        until_us: float = np.inf,
+        quiet_us: float = 0.0,
     ) -> tuple[Times, Pixels]:
-        """Each pixel's earliest event in a span. Later ones are second firings, or come from a hot pixel."""
-        span_us = np.float32(from_us), np.float32(until_us)
+        """Each pixel's earliest event in a span. Later ones are second firings, or come from a hot pixel.
+
+        A pixel that fired within `quiet_us` before the span is left out.
+        """
+        span_us = np.float32(from_us - quiet_us), np.float32(from_us), np.float32(until_us)
         return _firsts_between(t_us.astype(np.float32, copy=False), pixel, *span_us, self._earliest)
 
     def at_neighbours(self, t_us: Times, pixel: Pixels, step: int) -> Times:

@@ -28,7 +28,7 @@ class Spot:
         self._length_us, self._error_us = (
             (b.length_us, b.lead_error_us) if (b := survey.burst) else (0.0, 0.0)
         )
-        self._untimed = np.zeros(grid.size if self.seen else 0, bool)
+        self._untimed = np.zeros(grid.size, bool)
         self._rim = (-survey.grain.step * np.arange(_STRAGGLERS_PX + 1)).astype(np.int32)
 
     @property
@@ -56,32 +56,30 @@ class Spot:
         self._length_us += (burst.length_us - self._length_us) / self._count
         self._error_us += (burst.lead_error_us - self._error_us) / self._count
 
-    def trusted(self, t_us: Times, pixel: Pixels, start_us: float, end_us: float) -> np.ndarray:
-        """Which events are neither from the burst's pixels nor from beyond the last line."""
-        kept = t_us < end_us + 3 * self._grain.jitter_us
-        if self.seen:
-            timed_us = start_us + self.lead_us + self._length_us
-            limits_us = np.float32(timed_us), np.float32(timed_us + _STRAGGLERS_US)
-            _distrust_burst(t_us, pixel, *limits_us, self._rim, self._untimed, kept)
-        return kept
+    def trusted(
+        self, t_us: Times, pixel: Pixels, start_us: float, sweep_us: float, margin_us: float
+    ) -> tuple[Times, Pixels]:
+        """The phases and pixels of a sweep's events, but for the burst's pixels and those past the last line."""
+        until_us = start_us + sweep_us + 3 * self._grain.jitter_us if self.lead_us else np.inf
+        timed_us = start_us + self.lead_us + self._length_us if self.lead_us and self.seen else -np.inf
+        limits_us = start_us - margin_us, timed_us, timed_us + _STRAGGLERS_US, until_us, start_us, sweep_us
+        return _trusted_phases(t_us, pixel, np.array(limits_us, np.float32), self._rim, self._untimed)
 
 
-@loops.distrust_burst.replaces
-def _distrust_burst(
-    t_us: Times,
-    pixel: Pixels,
-    timed_us: np.float32,
-    rim_us: np.float32,
-    offsets: Pixels,
-    marks: np.ndarray,
-    kept: np.ndarray,
-) -> None:
-    """Before `rim_us`, keep the events of all pixels but those at `offsets` from one before `timed_us`.
+@loops.trusted_phases.replaces
+def _trusted_phases(
+    t_us: Times, pixel: Pixels, limits_us: Times, offsets: Pixels, marks: np.ndarray
+) -> tuple[Times, Pixels]:
+    """Before `rim_us`, it leaves out the pixels at `offsets` from one that fired before `timed_us`.
 
     `marks` is room to work in: False for every pixel, before and after.
     """
-    early = np.flatnonzero(t_us < rim_us)
+    from_us, timed_us, rim_us, until_us, start_us, sweep_us = limits_us
+    kept, early = (t_us >= from_us) & (t_us < until_us), np.flatnonzero(t_us < rim_us)
     rim = (pixel[early[t_us[early] < timed_us]] + offsets[:, None]).clip(0, len(marks) - 1)
     marks[rim] = True
-    kept[early] = ~marks[pixel[early]]
-    marks[:] = False
+    kept[early] &= ~marks[pixel[early]]
+    marks[rim] = False
+    first = int(kept.argmax()) if len(kept) else 0
+    chosen = slice(first, None) if kept[first:].all() else kept
+    return (t_us[chosen] - start_us) * (1 / sweep_us), pixel[chosen].copy()

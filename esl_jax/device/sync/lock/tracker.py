@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from esl_jax.device.sync import loops
 from esl_jax.device.sync.light.burst import BurstFinder
 from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFinder
 from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
@@ -101,11 +100,7 @@ class Tracker:
 
     def trusted(self, t_us: Times, pixel: Pixels, zero_us: int) -> tuple[Times, Pixels]:
         """The phases and pixels of those events of one period whose times tell where the laser was."""
-        start_us = self.start_us - zero_us
-        kept = t_us >= start_us - self.margin_us
-        if self.spot.lead_us:
-            kept &= self.spot.trusted(t_us, pixel, start_us, start_us + self.sweep_us)
-        return _select_phases(t_us, pixel, kept, np.float32(start_us), np.float32(1 / self.sweep_us))
+        return self.spot.trusted(t_us, pixel, self.start_us - zero_us, self.sweep_us, self.margin_us)
 
     def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
         """Correct the clock by one period's events, whose times count from `zero_us`.
@@ -268,12 +263,3 @@ class Tracker:
         spread = 6 * ((floor + 1) * (1 / max(len(gap), 4) + 1 / len(inside))) ** 0.5
         lit = inside.mean() > 1.3 * floor + spread or inside.max() > 2 * floor + 7 * (floor + 2) ** 0.5
         return bool(lit), bool(astray)
-
-
-@loops.select_phases.replaces
-def _select_phases(
-    t_us: Times, pixel: Pixels, kept: np.ndarray, start_us: np.float32, per_us: np.float32
-) -> tuple[Times, Pixels]:
-    first = int(kept.argmax())
-    chosen = slice(first, None) if kept[first:].all() else kept
-    return (t_us[chosen] - start_us) * per_us, pixel[chosen].copy()
