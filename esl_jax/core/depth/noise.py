@@ -6,7 +6,7 @@ from jax import Array
 from esl_jax.core.depth.stencil import larger, present, smaller, stored
 
 TYPICAL_JITTER_US = 25.0
-_SAMPLED_ROWS = 40
+_SAMPLED_ROWS = 30  # whole ones, since IREE is slow to read every other column
 _CLIP = 3.5  # standard deviations
 _CLIPPED_MEAN = 0.727  # of |x| under the weight 1 - (x / _CLIP)^2, for a standard normal x
 _PRIOR_SAMPLES = 5.0  # the weight of the guess, which settles scans with next to nothing in them
@@ -14,17 +14,17 @@ _PRIOR_SAMPLES = 5.0  # the weight of the guess, which settles scans with next t
 
 def timestamp_jitter(measured: Array, gain_us: Array) -> Array:
     """The spread of one timestamp in microseconds, from second differences along rows, which cancel slant."""
-    rows = slice(None, None, max(len(measured) // _SAMPLED_ROWS, 1))
-    left, right = measured[rows, 0:-1:2], measured[rows, 1::2]
+    rows = _sampled(measured)
+    left, right = measured[rows, :-1], measured[rows, 1:]
     earlier = smaller(left, right)  # seldom a second firing; it keeps about 0.87 of the spread
-    a, b, c = earlier[:, :-2], earlier[:, 1:-1], earlier[:, 2:]
-    differences = (a - 2 * b + c) * gain_us[rows, 0:-1:2][:, 1:-1] / (0.87 * 6**0.5)
+    a, b, c = earlier[:, :-4], earlier[:, 2:-2], earlier[:, 4:]
+    differences = (a - 2 * b + c) * gain_us[rows, 2:-3] / (0.87 * 6**0.5)
     return _spread(differences, present(a + b + c), jnp.asarray(TYPICAL_JITTER_US))
 
 
 def change_jitter(change_us: Array, compared: Array, guess_us: Array) -> Array:
     """The spread of an image of changes in time, from differences between neighbours, which cancel motion."""
-    rows = slice(None, None, max(len(change_us) // _SAMPLED_ROWS, 1))
+    rows = _sampled(change_us)
     change_us, compared = change_us[rows], compared[rows]
     differences = (change_us[:, 1:] - change_us[:, :-1]) / 2**0.5
     return _spread(differences, compared[:, 1:] & compared[:, :-1], guess_us)
@@ -35,10 +35,14 @@ def patch_noise(refined: Array, precision: Array, window: int, guess: Array) -> 
 
     Unlike the jitter over the number of events, it includes noise that neighbours share, such as a row's.
     """
-    sample = refined[::window, ::4]
-    a, b, c, d = sample[:-3], sample[1:-2], sample[2:-1], sample[3:]
-    differences = (a - d + 3 * (c - b)) * precision[::window, ::4][1:-2] / 20**0.5
+    sample = refined[::window]
+    a, b, c, d = sample[:-3:2], sample[1:-2:2], sample[2:-1:2], sample[3::2]
+    differences = (a - d + 3 * (c - b)) * precision[::window][1:-2:2] / 20**0.5
     return _spread(differences, present(a + b + c + d), guess)
+
+
+def _sampled(image: Array) -> slice:
+    return slice(None, None, max(len(image) // _SAMPLED_ROWS, 1))
 
 
 def _spread(samples: Array, usable: Array, guess: Array) -> Array:
