@@ -22,7 +22,7 @@ from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
 from esl_jax.device.sync.light.search import find_light
 from esl_jax.device.sync.light.survey import Survey, measure
 from esl_jax.device.sync.lock.acquire import lock_on
-from esl_jax.device.sync.lock.tracker import DARK, LOST, Tracker
+from esl_jax.device.sync.lock.tracker import DARK, LOST, Opening, Tracker
 from esl_jax.device.sync.status import Doubts, SyncStatus
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError
@@ -55,6 +55,7 @@ class Cutter:
         self._step_us = 0.0  # of a coarse clock
         self._tracker: Tracker | None = None
         self._previous: Tracker | None = None  # the lock that was lost
+        self._opening: Opening | None = None  # of the sweep that is under way
         self._last: tuple[int, float] | None = None  # the number and start of the last sweep given
         self._next_number = 0
         self._running = self._waited = False
@@ -137,7 +138,7 @@ class Cutter:
 
     def _end(self) -> list[Sweep]:
         sweeps = self._advance(ended=True) if self._running else []
-        self._previous, self._tracker, self._running = None, None, False
+        self._previous, self._tracker, self._opening, self._running = None, None, None, False
         self._backlog.clear(self._now_us)
         return sweeps
 
@@ -156,16 +157,30 @@ class Cutter:
             self._deadline_us = math.ceil(tracker.start_us + tracker.sweep_us + tracker.margin_us)
             unseen_us = tracker.placed.start_us + tracker.placed.sweep_us - tracker.survey.last.t_us
             whole_us = tracker.start_us + tracker.sweep_us - unseen_us - _tolerance_us(tracker.survey)
+            if self._opening is None:  # read ahead, so that the sweep's depth need not wait for it
+                opened_us = min(math.ceil(tracker.opened_us), self._deadline_us)
+                if self._now_us < opened_us and not ended:
+                    self._deadline_us = opened_us
+                    break
+                self._opening = self._read_opening(tracker, opened_us)
             if self._now_us < (whole_us if ended else self._deadline_us):
                 break
-            found += self._cut(tracker)
+            opening, self._opening = self._opening, None
+            found += self._cut(tracker, opening)
             if self._tracker is None:
                 sweeps, found = sweeps + self._inspector.judge(found), []
                 if not ended and self._now_us < self._deadline_us:
                     break
         return sweeps + self._inspector.judge(found)
 
-    def _cut(self, tracker: Tracker) -> list[InspectedSweep]:
+    def _read_opening(self, tracker: Tracker, until_us: int) -> Opening:
+        zero_us, searched = round(tracker.start_us), tracker.start_us < self._searched_us
+        t_us, pixel = self._held(until_us, zero_us)
+        if not 0 < len(pixel) <= MAX_EVENTS_PER_SCAN:
+            return Opening()
+        return tracker.read_opening(dithered(t_us, self._step_us), pixel, zero_us, searched)
+
+    def _cut(self, tracker: Tracker, opening: Opening) -> list[InspectedSweep]:
         """Settle the period that ends at the deadline."""
         zero_us, source = round(tracker.start_us), DARK
         searched = tracker.start_us < self._searched_us
@@ -179,7 +194,8 @@ class Cutter:
                 "Raise the sensor's thresholds.",
             )
         elif len(pixel):
-            source = tracker.observe(dithered(t_us, self._step_us), pixel, zero_us, pulses_us, searched)
+            spread_us = dithered(t_us, self._step_us)
+            source = tracker.observe(spread_us, pixel, zero_us, opening, pulses_us, searched)
         if source == LOST:
             self._lose(tracker)
             return []

@@ -53,6 +53,18 @@ def typical_burst(bursts: Sequence[Burst]) -> Burst:
     return Burst(kept[0].onset, lead_us, error_us, length_us)
 
 
+def burst_reach_us(grain: Grain, sweep_us: float) -> float:
+    """How far past the expected onset a `BurstFinder` may look."""
+    bin_us, bins = _binning(grain, sweep_us, whole=True)
+    return (bins - _BEFORE) * bin_us
+
+
+def _binning(grain: Grain, sweep_us: float, whole: bool) -> tuple[float, int]:
+    """A bin's length, and their number."""
+    bin_us = max(grain.pitch_us / 5, _SHORTEST_BIN * sweep_us, grain.jitter_us / 4)
+    return bin_us, max(min(_ALL_BINS, _BEFORE + int(0.6 * sweep_us / bin_us)) if whole else 0, _ONSET_BINS)
+
+
 class BurstFinder:
     """The first events near the start of one sweep."""
 
@@ -68,10 +80,8 @@ class BurstFinder:
     ) -> None:
         """The `whole` burst gives the lead. A short stretch, which costs less, gives only the onset."""
         self._grid, self._grain = grid, grain
-        self._bin_us = bin_us = max(grain.pitch_us / 5, _SHORTEST_BIN * sweep_us, grain.jitter_us / 4)
-        bins = (
-            max(min(_ALL_BINS, _BEFORE + int(0.6 * sweep_us / bin_us)), _ONSET_BINS) if whole else _ONSET_BINS
-        )
+        bin_us, bins = _binning(grain, sweep_us, whole)
+        self._bin_us = bin_us
         self._peak_bins = self._bins(1.5 * grain.jitter_us, 3)
         self._from_us = from_us = float(near_us - _BEFORE * bin_us)
         self._t_us, self._pixel = grid.firsts(t_us, pixel, from_us, from_us + bins * bin_us)

@@ -59,7 +59,7 @@ class Spot:
     def trusted(
         self, t_us: Times, pixel: Pixels, start_us: float, sweep_us: float, margin_us: float
     ) -> tuple[Times, Pixels]:
-        """The phases and pixels of a sweep's events, but for the burst's pixels and those past the last line."""
+        """A sweep's phases and pixels, but for the burst's pixels and the events past the last line."""
         until_us = start_us + sweep_us + 3 * self._grain.jitter_us if self.lead_us else np.inf
         timed_us = start_us + self.lead_us + self._length_us if self.lead_us and self.seen else -np.inf
         limits_us = start_us - margin_us, timed_us, timed_us + _STRAGGLERS_US, until_us, start_us, sweep_us

@@ -1,10 +1,11 @@
 """Follows the laser's clock from one period to the next."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from esl_jax.device.sync.light.burst import BurstFinder
+from esl_jax.device.sync.light.burst import Burst, BurstFinder, burst_reach_us
 from esl_jax.device.sync.light.edges import END, INSIDE, OUTSIDE, START, EdgeFinder
 from esl_jax.device.sync.light.pixels import Grid, Pixels, StillScene, Times
 from esl_jax.device.sync.light.survey import Survey
@@ -22,6 +23,14 @@ _LONGEST_ASTRAY = 4  # scans
 _LONGEST_UNANCHORED = 180  # scans
 _BINS = 64
 _SCANS_A_LEAD = 4  # it changes slowly, and costs more to measure than the onset
+_DISORDER_US = 1000.0  # how long after their time the first lines' events may arrive
+
+
+class Opening(NamedTuple):
+    """What the first lines of a sweep show. It is read while the laser is still on its way."""
+
+    edge: ClockReading | None = None
+    burst: Burst | None = None
 
 
 class Tracker:
@@ -98,34 +107,43 @@ class Tracker:
     def seen_lead_us(self) -> float | None:
         return self.spot.lead_us if self.placed.sees_start else None
 
+    @property
+    def opened_us(self) -> float:
+        """When the events have come that `read_opening` needs."""
+        if self.spot.seen:
+            return self._onset_us(0) + burst_reach_us(self.survey.grain, self.sweep_us) + _DISORDER_US
+        return self._clock_us + self._reach_us(START) + _DISORDER_US
+
     def trusted(self, t_us: Times, pixel: Pixels, zero_us: int) -> tuple[Times, Pixels]:
         """The phases and pixels of those events of one period whose times tell where the laser was."""
         return self.spot.trusted(t_us, pixel, self.start_us - zero_us, self.sweep_us, self.margin_us)
 
-    def observe(self, t_us: Times, pixel: Pixels, zero_us: int, pulses_us: Times, searched: bool) -> str:
+    def read_opening(self, t_us: Times, pixel: Pixels, zero_us: int, searched: bool) -> Opening:
+        """From a period's events until `opened_us`. The arguments are those of `observe`."""
+        near_us, landmark, burst = self._clock_us - zero_us, self._landmarks.get(START), None
+        finder: EdgeFinder | BurstFinder
+        if self.spot.seen:
+            whole, onset_us = not searched and self._scans % _SCANS_A_LEAD == 0, self._onset_us(zero_us)
+            finder = BurstFinder(self._grid, self.survey.grain, t_us, pixel, onset_us, self.sweep_us, whole)
+            burst = finder.burst() if whole else None
+        elif landmark:
+            finder = self._step_finder(t_us, pixel, START, near_us)
+        return Opening(landmark.sight(finder, near_us, zero_us) if landmark else None, burst)
+
+    def observe(
+        self, t_us: Times, pixel: Pixels, zero_us: int, opening: Opening, pulses_us: Times, searched: bool
+    ) -> str:
         """Correct the clock by one period's events, whose times count from `zero_us`.
 
         Returns what placed the sweep, or DARK, or LOST if the light is not where the clock expects it.
         `searched` says that the lock was made on this very period, so that a new search would find no better.
         """
         near = {START: self._clock_us - zero_us, END: self._clock_us + self.sweep_us - zero_us}
-        lead_us, grain = self.spot.locked_lead_us, self.survey.grain
+        lead_us, landmark = self.spot.locked_lead_us, self._landmarks.get(END)
         ending = self._step_finder(t_us, pixel, END, near[END] + lead_us)
-        finders: dict[int, EdgeFinder | BurstFinder] = {END: ending}
-        if self.spot.seen:
-            whole = not searched and self._scans % _SCANS_A_LEAD == 0
-            onset_us = near[START] - self.placed.start_us + self.survey.first.t_us + lead_us
-            finders[START] = burst = BurstFinder(
-                self._grid, grain, t_us, pixel, onset_us, self.sweep_us, whole
-            )
-            self.spot.update(burst.burst() if whole else None)
-        elif START in self._landmarks:
-            finders[START] = self._step_finder(t_us, pixel, START, near[START])
-        edges = {
-            side: sighting
-            for side, landmark in self._landmarks.items()
-            if (sighting := landmark.sight(finders[side], near[side], zero_us))
-        }
+        self.spot.update(opening.burst)
+        sightings = {START: opening.edge, END: landmark.sight(ending, near[END], zero_us) if landmark else None}
+        edges = {side: edge for side, edge in sightings.items() if edge}
         plain = {side: edge for side, edge in edges.items() if edge.plain}
         pulsed_us = self.trigger.start_us(pulses_us, self._clock_us, 100 + 4 * self.error_us)
         picked, pixels, astray = None, None, False
@@ -167,8 +185,15 @@ class Tracker:
         return source
 
     def _step_finder(self, t_us: Times, pixel: Pixels, side: int, near_us: float) -> EdgeFinder:
-        reach_us = (INSIDE + 4) * self._blurs_us[side]
-        return EdgeFinder(self._grid, self.survey.grain, t_us, pixel, side, near_us, reach_us)
+        return EdgeFinder(self._grid, self.survey.grain, t_us, pixel, side, near_us, self._reach_us(side))
+
+    def _reach_us(self, side: int) -> float:
+        return (INSIDE + 4) * self._blurs_us[side]
+
+    def _onset_us(self, zero_us: int) -> float:
+        """Where the burst is expected."""
+        start_us = self._clock_us - zero_us
+        return start_us - self.placed.start_us + self.survey.first.t_us + self.spot.locked_lead_us
 
     def _count(self, source: str) -> None:
         self._scans += 1
