@@ -6,7 +6,11 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # narrower CPUs and other backends ignore it
+# Other backends ignore both.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # or as wide as the CPU has
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less memory, so more is in the cache
+}
 
 
 class WideJit:
@@ -15,7 +19,7 @@ class WideJit:
     __slots__ = ("__weakref__", "_nested", "_outermost", "_untraced")  # JAX's wrappers copy a `__dict__`
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._nested, self._outermost = jax.jit(function), jax.jit(function, compiler_options=_WIDE_VECTORS)
+        self._nested, self._outermost = jax.jit(function), jax.jit(function, compiler_options=_CPU_OPTIONS)
         with jax.core.eval_context():
             self._untraced = get_opaque_trace_state()
 
