@@ -34,8 +34,9 @@ _MOST_DISCARDED_US = 1_000_000  # from a source that cannot skip, and so may nev
 _RECENT_S = 1.0
 _INSTALL_NUMBA = "run: pip install 'esl-jax[fast]'"
 _BURST_S = 0.25  # for the solver to work off the sweeps that sync held back while it locked
+_LONGEST_BURST = 4  # times that, if the solver is gaining on them
 _JUMP_US = 1_000_000
-_PAUSE_UNTIL = 0.85  # sweeps after one has ended, which leaves time to catch up before the next does
+_PAUSE_UNTIL = 0.5  # sweeps after one has ended, which leaves time to catch up before the next does
 _LONGEST_PAUSE_S = 0.008
 
 
@@ -51,6 +52,22 @@ class _Skip(NamedTuple):
 
     from_us: float
     until_us: float
+
+
+class LockBurst:
+    """The sweeps that sync held back while it locked, and those that queue behind them. It is no overload."""
+
+    def __init__(self, locked_s: float = -math.inf) -> None:
+        self.locked_s, self._most_waiting, self._over = locked_s, 0, False
+
+    def holds(self, end_s: float, waiting: int) -> bool:
+        """Of the next sweep, which finds so many others waiting for the solver."""
+        since_s = end_s - self.locked_s
+        if since_s < _BURST_S:
+            self._most_waiting = max(self._most_waiting, waiting)
+        if since_s >= 0:
+            self._over |= not (0 < waiting <= self._most_waiting and since_s < _LONGEST_BURST * _BURST_S)
+        return not self._over
 
 
 class Intake:
@@ -70,7 +87,8 @@ class Intake:
         self.thread = threading.Thread(target=self._run, name="capture", daemon=True)
         self._source, self._timing, self._taps, self._restarts = source, timing, taps, source.restarts
         self._last: Captured | None = None
-        self._last_us = self._pushed_us = self._locked_s = -math.inf
+        self._last_us = self._pushed_us = -math.inf
+        self._burst = LockBurst()
         self._skip: _Skip | None = None
         self._skipped = 0  # scans
         self._unseen = 0  # periods skipped since the last sweep, which count as scans until the next tells
@@ -159,7 +177,7 @@ class Intake:
             unbroken = _UNBROKEN_LOCKED if locked else _UNBROKEN_SEARCHING
             if first_us < self._cut.until_us + unbroken * period_us:
                 return None
-        settled = locked and time.monotonic() - self._locked_s > _LOCKING_S
+        settled = locked and time.monotonic() - self._burst.locked_s > _LOCKING_S
         if not settled and lag_s <= _LOCKING_S:
             return None
         if not locked or self._last is None or lag_s > _LOCKING_S:
@@ -225,7 +243,7 @@ class Intake:
 
     def _deliver(self, was_locked: bool, sweeps: list[Sweep]) -> None:
         if len(sweeps) > 1 and not was_locked and self._source.real_time:
-            self._locked_s = time.monotonic()
+            self._burst = LockBurst(time.monotonic())
         for sweep in sweeps:
             cut = self._cut
             if cut is not None and cut.from_us < sweep.end_us and sweep.start_us < cut.until_us:
@@ -237,8 +255,7 @@ class Intake:
             if cut is not None and sweep.start_us >= cut.until_us:
                 self._skipped, self._unseen, self._cut = self._skipped + missed, 0, None
             end_s = min(self._source.host_time(sweep.end_us), time.monotonic())
-            behind_held = self._last is not None and self._last.held and len(self.sweeps) > 0
-            held = end_s < self._locked_s + _BURST_S * behind_held
+            held = self._burst.holds(end_s, len(self.sweeps))
             self._last = Captured(sweep, number, end_s, held)
             self.sweeps.put(self._last, spare=held)
 

@@ -81,7 +81,8 @@ class Replay(Source):
         if self._released_us is None or abs(next_us - self._released_us) > _LONGEST_GAP_US:
             self._origin_s, self._released_us = time.monotonic() - next_us * self._seconds_per_us, next_us
         until_us = next_us + _LONGEST_CHUNK_US
-        if self.host_time(until_us) > time.monotonic():
+        last_us = int((events_us if len(events) else triggers_us)[-1])
+        if self.host_time(min(until_us, last_us)) > time.monotonic():  # a reader that is behind does not wait
             time.sleep(max(self._read_at_s + _TICK_S - time.monotonic(), 0))
         self._read_at_s = time.monotonic()
         until_us = min(until_us, int((self._read_at_s - self._origin_s) / self._seconds_per_us))

@@ -91,6 +91,16 @@ def test_the_burst_after_locking_is_no_overload(monkeypatch):
     assert len(list(scanner)) == scanner.stats["held"] == 14
 
 
+@pytest.mark.parametrize(("solve_ms", "held"), [(5, 17), (12.5, 46), (16.6, 66), (25, 23)])
+def test_the_burst_lasts_while_the_solver_gains_on_it_but_at_most_a_second(solve_ms, held):
+    burst, verdicts = intake.LockBurst(0.0), []
+    for number in range(100):  # six ended before the lock, and the solver begins 0.1 s after it
+        end_s = (number - 5.5) / 60
+        solved = max(end_s - 0.1, 0) * 1e3 // solve_ms
+        verdicts.append(burst.holds(end_s, int(max(number - solved, 0))))
+    assert verdicts == [True] * held + [False] * (100 - held)
+
+
 def test_capture_that_lags_skips_whole_scans_and_counts_them(roomy, monkeypatch):
     monkeypatch.setattr(intake, "_LOCKING_S", 0.2)
 
@@ -200,6 +210,19 @@ def test_a_replay_gives_every_event_and_none_before_its_time():
     for kind in ("events", "triggers"):
         ours, theirs = (np.concatenate([getattr(c, kind).t_us for c in side]) for side in (parts, chunks))
         np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_reader_that_is_behind_a_replay_is_not_kept_waiting(monkeypatch):
+    events = next(periods()).events
+    chunks = [Chunk(events[start : start + 500]) for start in range(0, len(events), 500)]
+    sleeps = []
+    with Replay(chunks, 320, 240, "x") as source:
+        while not len(source.read().events):
+            pass
+        source._origin_s -= (events.t_us[-1] - events.t_us[0]) * 1e-6  # the last event is just due
+        monkeypatch.setattr(time, "sleep", sleeps.append)
+        assert sum(len(chunk.events) for chunk in iter(source.read, None)) >= len(events) - 500
+    assert not sleeps
 
 
 @pytest.mark.parametrize("jump_us", [10**11, -(10**11)])

@@ -142,7 +142,10 @@ class Tracker:
         lead_us, landmark = self.spot.locked_lead_us, self._landmarks.get(END)
         ending = self._step_finder(t_us, pixel, END, near[END] + lead_us)
         self.spot.update(opening.burst)
-        sightings = {START: opening.edge, END: landmark.sight(ending, near[END], zero_us) if landmark else None}
+        sightings = {
+            START: opening.edge,
+            END: landmark.sight(ending, near[END], zero_us) if landmark else None,
+        }
         edges = {side: edge for side, edge in sightings.items() if edge}
         plain = {side: edge for side, edge in edges.items() if edge.plain}
         pulsed_us = self.trigger.start_us(pulses_us, self._clock_us, 100 + 4 * self.error_us)
