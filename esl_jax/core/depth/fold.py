@@ -57,7 +57,11 @@ class Fold(NamedTuple):
         """As lines."""
 
         def chosen(above: Array, own: Array) -> Array:
-            return stored(lambda: jnp.where(carried(seams, self.layout.stride), above, own)).ravel()
+            def blended() -> Array:  # a choice between two loads would compile to a slow gather
+                share = jnp.where(carried(seams, self.layout.stride), 1.0, 0.0)
+                return share * above + (1 - share) * own
+
+            return stored(blended).ravel()
 
         return jax.tree.map(chosen, self.above, self.own)
 
