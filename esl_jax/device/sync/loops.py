@@ -66,21 +66,45 @@ def firsts_between(
             inside |= (run_us[i] >= heard_us) & (run_us[i] < until_us)
         if inside:
             begin, end = begin if end else uint64(start), uint64(start + len(run_us))
-    found_us, found, count = np.empty(end - begin, float32), np.empty(end - begin, int32), uint64(0)
-    for i in range(begin, end):
-        at, own_us = uint32(pixel[i]), t_us[i]
-        inside, before_us = (own_us >= heard_us) & (own_us < until_us), earliest[at]
-        earliest[at] = own_us if inside & (own_us < before_us) else before_us
-        found_us[count], found[count] = own_us, at
-        count += uint64(inside & (own_us >= from_us))
-    firsts = uint64(0)
-    for i in range(count):
-        own_us, at = found_us[i], uint32(found[i])
-        found_us[firsts], found[firsts] = own_us, at
-        firsts += uint64(earliest[at] == own_us)
-    for i in range(begin, end):
-        earliest[uint32(pixel[i])] = np.inf
-    return found_us[:firsts], found[:firsts]
+    t_us, pixel, unsorted = t_us[begin:end], pixel[begin:end], False
+    for i in range(len(t_us) - 1):
+        unsorted |= t_us[i + 1] < t_us[i]
+    if unsorted:
+        for i in range(len(t_us)):
+            at, own_us = uint32(pixel[i]), t_us[i]
+            inside, before_us = (own_us >= heard_us) & (own_us < until_us), earliest[at]
+            earliest[at] = own_us if inside & (own_us < before_us) else before_us
+
+    found_us, found, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
+    if unsorted:
+        for i in range(len(t_us)):
+            at, own_us = uint32(pixel[i]), t_us[i]
+            first, found_us[count], found[count] = earliest[at] == own_us, own_us, at
+            earliest[at] = float32(np.inf) if first else earliest[at]
+            count += uint64(first & (own_us >= from_us))
+    else:  # a bit for each pixel stays in the first cache
+        fired = np.zeros(len(earliest) // 32 + 1, uint32)
+        for i in range(np.searchsorted(t_us, heard_us), np.searchsorted(t_us, until_us)):
+            at, own_us = uint32(pixel[uint64(i)]), t_us[uint64(i)]
+            word, bit = at >> uint32(5), uint32(1) << (at & uint32(31))
+            found_us[count], found[count] = own_us, at
+            count += uint64((fired[word] & bit == 0) & (own_us >= from_us))
+            fired[word] |= bit
+    return found_us[:count], found[:count]
+
+
+@loop("f4[] i4[] f4 f4 f4 i8 i8")
+def count_in_bands(
+    t_us: Array, band: Array, from_us: float, per_us: float, first: float, bands: int, bins: int
+) -> Array:
+    cell = np.empty(len(t_us), uint32)
+    for i in range(len(t_us)):
+        place = min(max((t_us[i] - from_us) * per_us + first, float32(0)), float32(bins - 1))
+        cell[i] = band[i] * int32(bins) + int32(place)
+    counts = np.zeros(bands * bins, np.intp)
+    for i in range(len(cell)):
+        counts[cell[i]] += 1
+    return counts.reshape(bands, bins)
 
 
 @loop("f4[] i4[] f4[] i4[] b1[!]")
@@ -133,6 +157,24 @@ def count_by_row(pixel: Array, phase: Array, stride: int, width: int, height: in
         place = min(max(phase[i] * float32(bins), float32(0)), float32(bins - 1))
         counts[uint32(pixel[i]) // uint32(width), uint32(place)] += 1
     return counts
+
+
+@loop("i8[] i8 i8 i8")
+def pool_rows(counts: Array, bins: int, size: int, run: int) -> Array:
+    height, runs = len(counts) // bins, bins - run + 1
+    pooled, group = np.zeros(height + height // size * runs, int32), np.zeros(bins, np.intp)
+    for y in range(height):
+        row = counts[y * bins : (y + 1) * bins]
+        pooled[y] = row.sum()
+        for x in range(bins):
+            group[x] += row[x]
+        if y % size == size - 1:
+            to = pooled[height + y // size * runs :]
+            for first in range(run):
+                for x in range(runs):
+                    to[x] += group[uint64(x + first)]
+            group[:] = 0
+    return pooled
 
 
 @loop("i4[] f4[] f4[!]")

@@ -46,13 +46,10 @@ class RowCounts:
         return self._count(1)
 
     @functools.cached_property
-    def rough(self) -> NDArray[np.float32]:
+    def rough(self) -> NDArray[np.int32]:
         """From a sample, the events of each row, and of each group of rows in each run of bins."""
-        counts = self._count(self._stride).astype(np.float32)
-        size = max(len(counts) // _GROUPS, 4)
-        groups = counts[: len(counts) // size * size].reshape(-1, size, _BINS).sum(1)
-        runs = sum(groups[:, i : _BINS - _FEWEST_BINS + 1 + i] for i in range(_FEWEST_BINS))
-        return np.concatenate([counts.sum(1), np.ravel(runs)])
+        size = max(self.sweep.height // _GROUPS, 4)
+        return _pool_rows(self._count(self._stride).ravel(), _BINS, size, _FEWEST_BINS)
 
     def times_us(self, rows: slice) -> NDArray[np.float32]:
         """Of the events of some rows, since the start."""
@@ -74,11 +71,20 @@ def _count_by_row(
     return np.bincount(cell, minlength=height * bins).reshape(-1, bins)
 
 
+@loops.pool_rows.replaces
+def _pool_rows(counts: Counts, bins: int, size: int, run: int) -> NDArray[np.int32]:
+    """From flat counts: each row's sum, and then those of `size` rows in each `run` of bins."""
+    rows = counts.reshape(-1, bins).astype(np.int32)
+    groups = rows[: len(rows) // size * size].reshape(-1, size, bins).sum(1, np.int32)
+    runs = sum(groups[:, i : bins - run + 1 + i] for i in range(run))
+    return np.concatenate([rows.sum(1, np.int32), np.ravel(runs)])
+
+
 def find_bands(
     now: RowCounts, sound: RowCounts, holes: list[tuple[float, float]], texture: Texture
 ) -> list[Band]:
     """What `now` lacks against `sound`, apart from `holes`, the phases between which all rows are lost."""
-    if not (sound.rough[now.rough == 0] >= _MISSED).any():
+    if not ((sound.rough >= _MISSED) & (now.rough == 0)).any():
         return []
     seen, due = now.exact, sound.exact.copy()
     for from_phase, until_phase in holes:

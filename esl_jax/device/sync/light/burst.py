@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from esl_jax.device.sync.light.edges import Edge
-from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, middle
+from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, count_in_bands, middle
 from esl_jax.robust import MAD_TO_SIGMA
 
 _BANDS = 16  # along the laser's line
@@ -85,11 +85,11 @@ class BurstFinder:
         self._peak_bins = self._bins(1.5 * grain.jitter_us, 3)
         self._from_us = from_us = float(near_us - _BEFORE * bin_us)
         self._t_us, self._pixel = grid.firsts(t_us, pixel, from_us, from_us + bins * bin_us)
-        place = ((self._t_us - from_us) * (1 / bin_us)).astype(np.int32).clip(0, bins - 1)
-        cell = grid.bands(self._pixel, grain, _BANDS) * bins + place
-        counts = np.bincount(cell, minlength=_BANDS * bins).reshape(_BANDS, bins)
-        counts = counts - counts[:, : _BEFORE // 2].mean(1, keepdims=True)  # without noise and lamps
-        self._running = np.concatenate([np.zeros((_BANDS, 1)), counts.cumsum(1)], 1)  # at the bins' borders
+        band = grid.bands(self._pixel, grain, _BANDS)
+        counts = count_in_bands(self._t_us, band, (_BANDS, bins), from_us, 1 / bin_us)
+        dark = counts[:, : _BEFORE // 2].sum(1, keepdims=True) / (_BEFORE // 2)  # noise and lamps
+        self._running = np.zeros((_BANDS, bins + 1))  # at the bins' borders
+        (counts - dark).cumsum(1, out=self._running[:, 1:])
 
     def onset(self) -> Edge | None:
         """Where the tangent to the steepest part of the running count meets zero, less jitter's share."""
@@ -119,8 +119,9 @@ class BurstFinder:
         if steady is None:
             return None
         line = np.stack([np.ones(len(steady)), steady - at])
-        terms = running[:, steady] @ np.linalg.pinv(line)
-        miss = running[:, steady] - terms @ line
+        counted = running[:, steady]
+        terms = np.linalg.solve(line @ line.T, line @ counted.T).T
+        miss = counted - terms @ line
         usual = terms[:, 1] > 0.25 * middle(terms[:, 1]) + 1e-3
         if not usual.any():
             return None

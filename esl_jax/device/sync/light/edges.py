@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, middle
+from esl_jax.device.sync.light.pixels import Grain, Grid, Pixels, Times, count_in_bands, middle
 
 START, END = 1, -1  # the direction of time that leads into the sweep
 OUTSIDE, INSIDE = 6, 14  # the window, in units of the blur
@@ -81,7 +81,7 @@ class EdgeFinder:
         span_us = near_us - reach_us - more_us, near_us + reach_us
         self.t_us, self.pixel = grid.firsts(t_us, pixel, *span_us, back_us - more_us)
         self.side, self._grain = side, grain
-        self._row = grid.bands(self.pixel, grain, _BANDS) * (_SAMPLES + 2)
+        self._band = grid.bands(self.pixel, grain, _BANDS)
 
     def find(self, guess_us: float, blur_us: float, tries: int) -> Edge | None:
         """The edge nearest to a guess, or None if the rate has no step there."""
@@ -102,7 +102,7 @@ class EdgeFinder:
 
     def only_stragglers(self, edge: Edge, blur_us: float) -> bool:
         """Whether light follows the end that is thin all along the line, unlike a lit surface's."""
-        outside_us, band = self.side * (edge.t_us - self.t_us), self._row // (_SAMPLES + 2)
+        outside_us, band = self.side * (edge.t_us - self.t_us), self._band
         skirt = np.bincount(
             band[(outside_us > 2 * blur_us) & (outside_us < 2 * blur_us + SKIRT_US)], minlength=1
         )
@@ -113,9 +113,9 @@ class EdgeFinder:
         return bool(self.side == END and thin and spread and skirt.sum() > _LEAST_SKIRT * lit.sum())
 
     def _fit(self, guess_us: float, blur_us: float) -> Edge | None:
-        place = (self.t_us - float(guess_us)) * float(self.side * _STEPS / blur_us) + (OUTSIDE * _STEPS + 1)
-        cell = self._row + place.clip(0, _SAMPLES + 1).astype(np.int32)
-        counts = np.bincount(cell, minlength=_BANDS * (_SAMPLES + 2)).reshape(_BANDS, -1)[:, 1:-1].cumsum(1)
+        bins = guess_us, self.side * _STEPS / blur_us, OUTSIDE * _STEPS + 1
+        counts = count_in_bands(self.t_us, self._band, (_BANDS, _SAMPLES + 2), *bins)[:, 1:-1]
+        counts = counts.cumsum(1, dtype=float)
         terms = counts @ _FIT
         _, background, level, _, moved, _ = terms.T
         residual = counts - terms @ _MODEL

@@ -44,8 +44,33 @@ def _firsts_between(
     index = pixel.astype(np.intp)
     np.minimum.at(earliest, index, t_us)
     first = np.flatnonzero((earliest.take(index) == t_us) & (t_us >= from_us))
+    # Of a pixel's events with one time, the first to arrive counts.
+    order, places = np.arange(len(first), dtype=np.int32), earliest.view(np.int32)
+    places[index.take(first)[::-1]] = order[::-1]
+    first = first[places.take(index.take(first)) == order]
     earliest[index] = np.inf
     return t_us.take(first), pixel.take(first)
+
+
+def count_in_bands(
+    t_us: Times, band: Pixels, shape: tuple[int, int], from_us: float, per_us: float, first: int = 0
+) -> NDArray[np.intp]:
+    """(bands, bins) events. Bin `first` begins at `from_us`, and those at the ends take all beyond them."""
+    return _count_in_bands(t_us, band, np.float32(from_us), np.float32(per_us), np.float32(first), *shape)
+
+
+@loops.count_in_bands.replaces
+def _count_in_bands(
+    t_us: Times,
+    band: Pixels,
+    from_us: np.float32,
+    per_us: np.float32,
+    first: np.float32,
+    bands: int,
+    bins: int,
+) -> NDArray[np.intp]:
+    place = ((t_us - from_us) * per_us + first).clip(0, bins - 1).astype(np.int32)
+    return np.bincount(band * bins + place, minlength=bands * bins).reshape(bands, bins)
 
 
 class Grain(NamedTuple):

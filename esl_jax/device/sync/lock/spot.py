@@ -9,7 +9,8 @@ from esl_jax.device.sync.light.burst import Burst
 from esl_jax.device.sync.light.pixels import Grid, Pixels, Times
 from esl_jax.device.sync.light.survey import Survey
 
-_MEMORY = 16  # bursts that the lead is averaged over
+_MEMORY = 8  # bursts that the lead is averaged over
+_SCANS_A_LEAD = 8  # it changes slowly, and costs more to measure than the onset
 _SCANS_AT_LOCK = 6
 # How far outside the burst, and how long after it, its rim still fires.
 _STRAGGLERS_PX, _STRAGGLERS_US = 3, 1500.0
@@ -41,6 +42,11 @@ class Spot:
             _LENGTH_SHARE * self._length_us,
             _ONSET_SHARE * self._grain.jitter_us,
         )
+
+    def is_due(self, scan: int) -> bool:
+        """Whether to measure the lead in this scan. That is done twice as often while it is in doubt."""
+        settled = self._count == _MEMORY and not self._surprises
+        return scan % (_SCANS_A_LEAD if settled else _SCANS_A_LEAD // 2) == 0
 
     def update(self, burst: Burst | None) -> None:
         if burst is None:

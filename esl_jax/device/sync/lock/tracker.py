@@ -22,7 +22,6 @@ _BY_EDGE = ("edges", "start", "end")
 _LONGEST_ASTRAY = 4  # scans
 _LONGEST_UNANCHORED = 180  # scans
 _BINS = 64
-_SCANS_A_LEAD = 4  # it changes slowly, and costs more to measure than the onset
 _DISORDER_US = 1000.0  # how long after their time the first lines' events may arrive
 
 
@@ -123,7 +122,7 @@ class Tracker:
         near_us, landmark, burst = self._clock_us - zero_us, self._landmarks.get(START), None
         finder: EdgeFinder | BurstFinder
         if self.spot.seen:
-            whole, onset_us = not searched and self._scans % _SCANS_A_LEAD == 0, self._onset_us(zero_us)
+            whole, onset_us = not searched and self.spot.is_due(self._scans), self._onset_us(zero_us)
             finder = BurstFinder(self._grid, self.survey.grain, t_us, pixel, onset_us, self.sweep_us, whole)
             burst = finder.burst() if whole else None
         elif landmark:

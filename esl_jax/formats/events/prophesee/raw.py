@@ -64,7 +64,7 @@ def open_raw(path: Path, header: Header) -> Contents:
         total = path.stat().st_size - header.length
         with path.open("rb", buffering=0) as file:
             file.seek(header.length)
-            while data := file.read(BLOCK_WORDS * decoder.word.itemsize):
+            while data := file.read(decoder.blocks_at_once * BLOCK_WORDS * decoder.word.itemsize):
                 done += len(data)
                 chunk = decoder.decode(data)
                 details["skipped_words"] = decoder.skipped_words

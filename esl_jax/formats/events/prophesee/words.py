@@ -30,6 +30,11 @@ class WordDecoder:
         """The time of the last upper time word, if there has been one."""
         return self._high.value << self.low_bits if self._high.started else None
 
+    @property
+    def blocks_at_once(self) -> int:
+        """How many of `BLOCK_WORDS` to give `decode`. A compiled loop has no temporaries to fill the cache."""
+        return 2 if self._loop.get() else 1
+
     def decode(self, data: bytes | bytearray | memoryview) -> Chunk:
         words = self._whole_words(data)
         size = _COMPILED_BLOCK_WORDS if self._loop.get() else BLOCK_WORDS
