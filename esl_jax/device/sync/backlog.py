@@ -52,6 +52,8 @@ class Backlog:
 
     def pulses(self, until_us: float) -> tuple[Times, np.ndarray]:
         """Times and channels."""
+        if not len(self._triggers):
+            return np.empty(0), self._triggers.channel
         t_us = (self._triggers.t_us[: self._restart()] - self.zero_us).astype(float)
         due = np.flatnonzero((t_us < until_us) & (t_us > self._settled_us - _PULSE_MEMORY_US))
         return t_us[due], self._triggers.channel[due]

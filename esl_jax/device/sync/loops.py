@@ -28,12 +28,20 @@ def jump_indices(t_us: Array, least_us: int) -> Array:
     return found
 
 
-@loop("i8[]")
-def extremes(t_us: Array) -> tuple[int, int]:
-    least = most = t_us[0]
-    for i in range(len(t_us)):
-        least, most = min(least, t_us[i]), max(most, t_us[i])
-    return least, most
+@loop("i8[] i8 i8")
+def run_between(t_us: Array, low_us: int, high_us: int) -> tuple[int, int]:
+    latest_us = low_us
+    for start in range(0, len(t_us), 8 * _RUN):
+        run_us, least, most = t_us[start : start + 8 * _RUN], low_us, latest_us
+        for i in range(len(run_us)):
+            least, most = min(least, run_us[i]), max(most, run_us[i])
+        if least < low_us or most >= high_us:
+            for i in range(len(run_us)):
+                if not low_us <= run_us[i] < high_us:
+                    return start + i, latest_us
+                latest_us = max(latest_us, run_us[i])
+        latest_us = most
+    return len(t_us), latest_us
 
 
 @loop("i8[] u2[] u2[] b1[] i4 i8[!] i4[!]")

@@ -29,7 +29,7 @@ from esl_jax.errors import EslError
 from esl_jax.events import Chunk, Events
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 
-_BLOCK = 1 << 16  # events handled at once: they stay in the cache
+_BLOCK = 1 << 17  # events handled at once: they stay in the cache
 _SCANS_TO_LOCK = 6
 _SCANS_IN_DOUBT = 24  # how long to wait for content that shows both limits
 _PERIODS_SEARCHED = 12
@@ -117,10 +117,7 @@ class Cutter:
                 self._begin(int(events.t_us[done]))
             zero_us, t_us = self._backlog.zero_us, events.t_us[done : done + _BLOCK]
             low_us, high_us = zero_us + self._from_us - _STEP_BACK_US, zero_us + self._deadline_us
-            count, (earliest_us, latest_us) = len(t_us), _extremes(t_us)
-            if latest_us >= high_us or earliest_us < low_us:
-                count = int(((t_us >= high_us) | (t_us < low_us)).argmax())
-                latest_us = int(t_us[:count].max(initial=low_us))
+            count, latest_us = _run_between(t_us, low_us, high_us)
             self._now_us = max(self._now_us, latest_us - zero_us)
             self._backlog.add(events[done : done + count], latest_us)
             done += count
@@ -315,9 +312,13 @@ class Cutter:
         )
 
 
-@loops.extremes.replaces
-def _extremes(t_us: np.ndarray) -> tuple[int, int]:
-    return int(t_us.min()), int(t_us.max())
+@loops.run_between.replaces
+def _run_between(t_us: np.ndarray, low_us: int, high_us: int) -> tuple[int, int]:
+    """How many times come before the first outside the span, and the latest of them, or `low_us`."""
+    if (latest_us := int(t_us.max())) < high_us and int(t_us.min()) >= low_us:
+        return len(t_us), latest_us
+    count = int(((t_us >= high_us) | (t_us < low_us)).argmax())
+    return count, int(t_us[:count].max(initial=low_us))
 
 
 def _without_beat(survey: Survey, period_us: float, step_us: float) -> Survey:

@@ -117,27 +117,28 @@ class EdgeFinder:
         counts = count_in_bands(self.t_us, self._band, (_BANDS, _SAMPLES + 2), *bins)[:, 1:-1]
         counts = counts.cumsum(1, dtype=float)
         terms = counts @ _FIT
-        _, background, level, _, moved, _ = terms.T
+        _, background, level, _, moved, _ = terms.T.copy()
         residual = counts - terms @ _MODEL
         noise = np.abs(level) + 6 * np.abs(background) + 0.5  # the variance of `moved`
         # In one band the pixels of a column fire together, which moves its edge by up to half a column.
         scatter = noise + (level * (self._grain.pitch_us / blur_us)) ** 2 / 24
         misfit = (residual * residual).sum(1) / scatter
-        lit = level > _LIT_BAND * np.sort(level)[-3].clip(0) + 0.05
+        lit = level > _LIT_BAND * max(sorted(level.tolist())[-3], 0.0) + 0.05
         if not lit.any():
             return None
         plain = lit & (misfit < _MISFIT_RATIO * max(middle(misfit[lit]), _LEAST_MISFIT * _SAMPLES))
         agreed = plain & ((moved - middle(moved[plain] / level[plain]) * level) ** 2 < _AGREEMENT * scatter)
-        deep = float((counts[:, -1] - counts[:, -1 - 6 * _STEPS]).sum()) / 6 - float(background.sum())
+        deep = sum((counts[:, -1] - counts[:, -1 - 6 * _STEPS]).tolist()) / 6 - sum(background.tolist())
         usual_us2 = _JITTER_WIDTH * self._grain.jitter_us**2 + _PITCH_WIDTH * self._grain.pitch_us**2
         widest = usual_us2 / blur_us**2 if blur_us**2 < usual_us2 else _WIDEST_STEP
 
         def edge_of(bands: np.ndarray, judges: np.ndarray) -> Edge | None:
-            _, floor, height, _, shift, _ = terms[bands].sum(0).tolist()
+            _, floor, height, _, shift, _ = (bands @ terms).tolist()
             if height < 2 + 3 * abs(floor) ** 0.5:
                 return None
-            variance = max(float(noise[bands].sum()), 2 * float((residual[bands].sum(0) ** 2).mean()))
-            _, _, whole, _, _, widening = terms[judges].sum(0).tolist()
+            missed = bands @ residual
+            variance = max(float(bands @ noise), 2 * float(missed @ missed) / _SAMPLES)
+            _, _, whole, _, _, widening = (judges @ terms).tolist()
             return Edge(
                 t_us=guess_us + self.side * blur_us * shift / height,
                 error_us=blur_us * variance**0.5 / height,
