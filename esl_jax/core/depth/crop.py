@@ -51,11 +51,11 @@ class Crop(NamedTuple):
 
     def to_camera(self, line: Array) -> Array:
         """A line of positive values, with 0 for none, to a camera image with NaN for none."""
-        rows, left = self.layout.to_rows(line), self.columns.start
+        left = self.columns.start
         if self.fold and self.seams is not None:
-            parts = [self.fold.unfolded(rows, self.seams, overhang) for overhang in (False, True)]
+            parts = self.fold.unfolded(line, self.seams)
         else:
-            parts = [rows[:, : self.columns.stop - left]]
+            parts = [self.layout.to_rows(line)[:, : self.columns.stop - left]]
         # Seen as a constant, it would turn the first update into padding, which is slow.
         image = stored(jnp.full, self.shape, jnp.nan, line.dtype)
         for part in parts:

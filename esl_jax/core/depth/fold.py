@@ -68,10 +68,14 @@ class Fold(NamedTuple):
     def to_rows(self, image: Array, seams: Array, fill: float) -> Array:
         """A camera image to (rows, stride)."""
         stride, width, (top, end) = self.layout.stride, image.shape[1], (self.rows.start, self.rows.stop)
-        own = image[self.rows, self.columns.start : self.columns.start + stride]
-        # Taken from the flat image, since a whole stride may run past the end of a row.
-        begin = top * width + self.columns.start + stride
-        above = image.ravel()[begin : begin + (end - top - 1) * width].reshape(-1, width)[:, :stride]
+        middle = self.columns.start + stride
+        own, above = (
+            image[self.rows, middle - stride : middle],
+            image[top : end - 1, middle : middle + stride],
+        )
+        if above.shape[1] < stride:  # running on into the next row is faster than padding
+            begin = top * width + middle
+            above = image.ravel()[begin : begin + len(above) * width].reshape(-1, width)[:, :stride]
         last = jnp.pad(image[end - 1, self.columns][stride:], (0, stride - self._overhang))
         before = carried(centre(seams, self.layout.height), stride)
         spare = jnp.full((self.layout.spare_rows, stride), fill, image.dtype)
@@ -82,12 +86,16 @@ class Fold(NamedTuple):
         )
         return jnp.concatenate([spare, *parts, spare])
 
-    def unfolded(self, rows: Array, seams: Array, overhang: bool) -> Array:
-        """(height, stride) to the crop's first `stride` columns, or to the rest, with 0 for none."""
-        before = carried(centre(seams, self.layout.height), self.layout.stride)
-        if overhang:
-            return jnp.where(before[1:, : self._overhang], 1.0, 0.0) * rows[1:, : self._overhang]
-        return jnp.where(before[:-1], 0.0, 1.0) * rows[:-1]
+    def unfolded(self, line: Array, seams: Array) -> list[Array]:
+        """A line as the crop's first `stride` columns and the rest, with 0 for none."""
+        stride, line, rest = self.layout.stride, self.layout.inside(line), slice(self._overhang)
+        # Cut before it is reshaped, or IREE copies every slice that the line is computed from.
+        own, below = line[:-stride].reshape(-1, stride), line[stride:].reshape(-1, stride)
+        before = carried(centre(seams, self.layout.height), stride)
+        return [
+            jnp.where(before[:-1], 0.0, 1.0) * own,
+            jnp.where(before[1:, rest], 1.0, 0.0) * below[:, rest],
+        ]
 
     @property
     def _overhang(self) -> int:
