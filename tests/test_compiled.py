@@ -14,6 +14,7 @@ from live_streams import RIG
 from esl_jax import Chunk, EslError, Events, Triggers, _compiled
 from esl_jax.device import Sweep, Sync, find_sweeps
 from esl_jax.device.sources.link import DECODERS
+from esl_jax.device.sync.light.pixels import Grid
 from esl_jax.formats import open_events
 from esl_jax.simulate import PhysicalSensor, Sensor, make_scene, simulate_scans
 
@@ -92,6 +93,22 @@ def test_sync_gives_the_same_sweeps_and_faults(assert_twins, sensor):
 
     of_sync = {loop._function.__name__ for loop in _compiled.Loop.all} - {"evt2", "evt3"}
     assert assert_twins(sweeps) == of_sync
+
+
+@pytest.mark.parametrize("in_order", [True, False])
+def test_each_pixel_has_one_first_event_even_if_it_fires_twice_at_once(assert_twins, in_order):
+    rng, grid = np.random.default_rng(0), Grid(40, 30)
+    t_us, pixel = rng.integers(0, 40, 9000).astype(np.float32), rng.integers(0, 1200, 9000, np.int32)
+    t_us = np.sort(t_us) if in_order else t_us
+    earliest = {at: t for t, at in sorted(zip(t_us, pixel, strict=True), reverse=True) if 7 <= t < 30}
+    expected = sorted((t, at) for at, t in earliest.items() if t >= 10)
+
+    def firsts():
+        found = grid.firsts(t_us, pixel, 10, 30, quiet_us=3)
+        assert sorted(zip(*found, strict=True)) == expected and np.isinf(grid._earliest).all()
+        return found
+
+    assert assert_twins(firsts) == {"firsts_between"}
 
 
 def test_arrays_that_a_loop_cannot_take_go_to_its_twin(assert_twins):

@@ -160,17 +160,17 @@ def has_gap(t_us: Array, shortest_us: float) -> bool:
 
 @loop("i4[] f4[] i8 i8 i8 i8")
 def count_by_row(pixel: Array, phase: Array, stride: int, width: int, height: int, bins: int) -> Array:
-    counts = np.zeros((height, bins), np.intp)
+    counts = np.zeros((height, bins), int32)
     for i in range(0, len(pixel), stride):
         place = min(max(phase[i] * float32(bins), float32(0)), float32(bins - 1))
         counts[uint32(pixel[i]) // uint32(width), uint32(place)] += 1
     return counts
 
 
-@loop("i8[] i8 i8 i8")
+@loop("i4[] i8 i8 i8")
 def pool_rows(counts: Array, bins: int, size: int, run: int) -> Array:
     height, runs = len(counts) // bins, bins - run + 1
-    pooled, group = np.zeros(height + height // size * runs, int32), np.zeros(bins, np.intp)
+    pooled, group = np.zeros(height + height // size * runs, int32), np.zeros(bins, int32)
     for y in range(height):
         row = counts[y * bins : (y + 1) * bins]
         pooled[y] = row.sum()

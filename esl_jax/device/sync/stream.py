@@ -154,13 +154,15 @@ class Cutter:
             self._deadline_us = math.ceil(tracker.start_us + tracker.sweep_us + tracker.margin_us)
             unseen_us = tracker.placed.start_us + tracker.placed.sweep_us - tracker.survey.last.t_us
             whole_us = tracker.start_us + tracker.sweep_us - unseen_us - _tolerance_us(tracker.survey)
+            if ended and self._now_us < whole_us:
+                break
             if self._opening is None:  # read ahead, so that the sweep's depth need not wait for it
                 opened_us = min(math.ceil(tracker.opened_us), self._deadline_us)
-                if self._now_us < opened_us and not ended:
+                if not ended and self._now_us < opened_us:
                     self._deadline_us = opened_us
                     break
                 self._opening = self._read_opening(tracker, opened_us)
-            if self._now_us < (whole_us if ended else self._deadline_us):
+            if not ended and self._now_us < self._deadline_us:
                 break
             opening, self._opening = self._opening, None
             found += self._cut(tracker, opening)

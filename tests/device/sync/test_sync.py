@@ -15,6 +15,8 @@ from sync_streams import HEIGHT, WIDTH, Stream, columns, rig_with_view, stream
 from esl_jax.core.geometry.rig import Raster
 from esl_jax.core.timing import Timing
 from esl_jax.device.sync import Sync, find_sweeps
+from esl_jax.device.sync.light.edges import END, START
+from esl_jax.device.sync.lock.landmark import Landmark
 from esl_jax.device.sync.sweep import Sweep
 from esl_jax.errors import EslError, EslWarning
 from esl_jax.events import Chunk, Events, Triggers
@@ -186,6 +188,27 @@ def test_sparse_content_after_white():
 
 def test_a_dark_middle_is_not_taken_for_the_gap():
     check(stream(scans=8, pattern=lambda _: columns(lambda c: (c < 100) | (c > 900))))
+
+
+def test_a_steady_sweeps_end_is_timed_in_one_scan_of_four(monkeypatch):
+    sides, sight = [], Landmark.sight
+    monkeypatch.setattr(
+        Landmark, "sight", lambda self, *given: sides.append(given[0].side) or sight(self, *given)
+    )
+    assert check(plain(40)).source == "edges"
+    assert sides.count(START) == 40 and 16 <= sides.count(END) <= 20  # 8 until it is steady, and 8 after
+
+
+@pytest.mark.parametrize("scan", [16, 17, 18, 19])
+@pytest.mark.parametrize("longer_us", [-80, 80])
+def test_a_change_of_the_end_is_seen_in_that_very_scan(scan, longer_us):
+    simulated = plain(40)
+    start_us = simulated.starts_us[scan]
+    ends_us = [start_us, start_us + 13_000, start_us + 15_000]
+    simulated = simulated.keep(simulated.events.t_us < ends_us[-1])
+    assert simulated.sync()[1].source == "edges"
+    changed = simulated.retimed(lambda t_us: t_us + np.interp(t_us, ends_us, [0, longer_us, 0]))
+    assert changed.sync()[1].source == "start"
 
 
 def test_content_that_widens_late_is_reported():

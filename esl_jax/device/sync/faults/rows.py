@@ -14,7 +14,7 @@ from esl_jax.device.sync import loops
 from esl_jax.device.sync.faults.holes import Texture
 from esl_jax.device.sync.sweep import Sweep
 
-Counts = NDArray[np.intp]  # (rows, _BINS) events
+Counts = NDArray[np.integer]  # (rows, _BINS) events
 
 _BINS = 32  # of the sweep, about 400 us each
 _FEWEST_BINS = 3  # a real sensor's read-out passes over blocks of rows for a few hundred microseconds
@@ -68,13 +68,13 @@ def _count_by_row(
 ) -> Counts:
     cell = pixel[::stride] // width * bins
     cell += (phase[::stride] * bins).clip(0, bins - 1).astype(np.int32)
-    return np.bincount(cell, minlength=height * bins).reshape(-1, bins)
+    return np.bincount(cell, minlength=height * bins).reshape(-1, bins).astype(np.int32)
 
 
 @loops.pool_rows.replaces
 def _pool_rows(counts: Counts, bins: int, size: int, run: int) -> NDArray[np.int32]:
     """From flat counts: each row's sum, and then those of `size` rows in each `run` of bins."""
-    rows = counts.reshape(-1, bins).astype(np.int32)
+    rows = counts.reshape(-1, bins)
     groups = rows[: len(rows) // size * size].reshape(-1, size, bins).sum(1, np.int32)
     runs = sum(groups[:, i : bins - run + 1 + i] for i in range(run))
     return np.concatenate([rows.sum(1, np.int32), np.ravel(runs)])

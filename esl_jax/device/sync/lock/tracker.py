@@ -22,6 +22,9 @@ _BY_EDGE = ("edges", "start", "end")
 _LONGEST_ASTRAY = 4  # scans
 _LONGEST_UNANCHORED = 180  # scans
 _BINS = 64
+# Once both edges have agreed with a quiet clock so many times, the end is timed only in one scan of so many.
+_STEADY_AFTER, _SCANS_AN_END = 8, 4
+_STEADY_WOBBLE = 1.0  # square microseconds
 _DISORDER_US = 1000.0  # how long after their time the first lines' events may arrive
 
 
@@ -61,7 +64,8 @@ class Tracker:
         self._landmarks = {side: Landmark(side, *ends[side]) for side in seen}
         self._blurs_us = {side: limit.blur_us for side, (limit, _) in ends.items()}
         self._still = StillScene(grid, survey.grain.jitter_us, min(max(survey.events // 5000, 1), 32))
-        self._scans = self._unanchored = 0
+        self._scans = self._unanchored = self._steady = 0
+        self._tail = 0  # events from the last lines on, when the end was last timed
         self._astray = 0  # scans in a row with light outside the sweep
         self._flicker = False  # such light was there at the lock: a lamp or a screen
 
@@ -137,19 +141,22 @@ class Tracker:
         Returns what placed the sweep, or DARK, or LOST if the light is not where the clock expects it.
         `searched` says that the lock was made on this very period, so that a new search would find no better.
         """
-        near = {START: self._clock_us - zero_us, END: self._clock_us + self.sweep_us - zero_us}
-        lead_us, landmark = self.spot.locked_lead_us, self._landmarks.get(END)
-        ending = self._step_finder(t_us, pixel, END, near[END] + lead_us)
         self.spot.update(opening.burst)
-        sightings = {
-            START: opening.edge,
-            END: landmark.sight(ending, near[END], zero_us) if landmark else None,
-        }
-        edges = {side: edge for side, edge in sightings.items() if edge}
-        plain = {side: edge for side, edge in edges.items() if edge.plain}
         pulsed_us = self.trigger.start_us(pulses_us, self._clock_us, 100 + 4 * self.error_us)
         picked, pixels, astray = None, None, False
-        if not (source := self._follow_both(plain)):
+        last_lines_us = np.float32(self._clock_us + self.sweep_us - zero_us - self._blurs_us[END])
+        tail = len(t_us) - int(t_us.searchsorted(last_lines_us))
+        if not (source := self._keep_time(opening.edge, tail)):
+            near = {START: self._clock_us - zero_us, END: self._clock_us + self.sweep_us - zero_us}
+            lead_us, landmark = self.spot.locked_lead_us, self._landmarks.get(END)
+            ending = self._step_finder(t_us, pixel, END, near[END] + lead_us)
+            last = landmark.sight(ending, near[END], zero_us) if landmark else None
+            edges = {side: edge for side, edge in ((START, opening.edge), (END, last)) if edge}
+            plain = {side: edge for side, edge in edges.items() if edge.plain}
+            source = self._follow_both(plain)
+            self._steady = self._steady + 1 if source and self.clock.wobble < _STEADY_WOBBLE else 0
+            self._tail = tail
+        if not source:
             lit, astray = self._look_around(t_us - near[START], ending.t_us - near[END] - lead_us)
             picked = self._still.pick(t_us, pixel)
             shift = self._still.shift_us(*picked)
@@ -225,6 +232,17 @@ class Tracker:
             and grain.jitter_us < 4 * usual.jitter_us + 20
             and 0.2 < grain.pitch_us / usual.pitch_us < 5
         )
+
+    def _keep_time(self, start: ClockReading | None, tail: int) -> str | None:
+        """Follow the start alone, if the end is not due and has about as many events as when it was timed."""
+        if self._steady < _STEADY_AFTER or self._scans % _SCANS_AN_END == 0:
+            return None
+        if abs(tail - self._tail) > 4 * self._tail**0.5:
+            return None
+        if not (start and start.plain) or self.clock.surprise(*start[:3]) > 3:
+            return None
+        self.clock.correct(*start[:3])
+        return "edges"
 
     def _follow_both(self, edges: dict[int, ClockReading]) -> str | None:
         """Two edges one sweep apart are the sweep's, wherever they are: hiding lines shortens the light."""
