@@ -114,7 +114,7 @@ def test_a_ripple_of_a_few_millimetres_is_not_smoothed_away(solver, angle, depth
     assert lit.sum() > 90_000 and found[lit] @ ripple[lit] / (ripple[lit] @ ripple[lit]) > share
 
 
-def test_scenes_too_deep_for_the_narrow_crop_lose_nothing(solver):
+def test_scenes_too_deep_to_fold_lose_nothing(solver):
     """A small thing far to one side of the rest must send the scan to the wide crop."""
     near = Box(centre=(-0.11, 0, 0.27), size=(0.008, 0.008, 0.001))
     scan = next(simulate_scans(RIG, [Plane(centre=(0, 0, 5)), near]))
