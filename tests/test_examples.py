@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from esl_jax.core.depth.constants import FITTED, FITTED_SPREAD
+from esl_jax.core.depth.refinement.constants import FITTED, FITTED_SPREAD
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RELEASED = Path(__file__).parent / "fixtures/examples_0.1"  # as released; never edit them

@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from esl_jax.core.depth.fusion import FusionState as FusionState
     from esl_jax.core.depth.fusion import fuse as fuse
     from esl_jax.core.depth.measurement import Measurement as Measurement
-    from esl_jax.core.depth.objective import Objective as Objective
     from esl_jax.core.depth.parts import find_start as find_start
     from esl_jax.core.depth.parts import make_objective as make_objective
     from esl_jax.core.depth.parts import measure as measure
-    from esl_jax.core.depth.refine import curvature_descent as curvature_descent
-    from esl_jax.core.depth.refine import refine as refine
+    from esl_jax.core.depth.refinement.objective import Objective as Objective
+    from esl_jax.core.depth.refinement.refine import curvature_descent as curvature_descent
+    from esl_jax.core.depth.refinement.refine import refine as refine
     from esl_jax.core.depth.solver import solve as solve
     from esl_jax.core.depth.time_map import events_to_time_map as events_to_time_map
     from esl_jax.core.geometry.lens import pixel_grid as pixel_grid
@@ -54,9 +54,9 @@ else:
             ],
             "core.depth.fusion": ["FusionState", "fuse"],
             "core.depth.measurement": ["Measurement"],
-            "core.depth.objective": ["Objective"],
+            "core.depth.refinement.objective": ["Objective"],
             "core.depth.parts": ["find_start", "make_objective", "measure"],
-            "core.depth.refine": ["curvature_descent", "refine"],
+            "core.depth.refinement.refine": ["curvature_descent", "refine"],
             "core.depth.solver": ["solve"],
             "core.depth.time_map": ["events_to_time_map"],
             "core.geometry.triangulation": ["triangulate"],

@@ -1,4 +1,4 @@
-"""Fit the constants of `esl_jax/core/depth/constants.py` with optax, and try them on cases left out.
+"""Fit the constants of `esl_jax/core/depth/refinement/constants.py` with optax, and try them on cases left out.
 
 Each case scores its mean error over that of the start, after one step and at the objective's minimum. The
 minimum's gradient comes from the implicit function theorem. A full run takes about ten minutes.
@@ -16,10 +16,10 @@ import optax
 from jax import Array
 
 from esl_jax import core
-from esl_jax.core.depth.constants import FITTED, FITTED_SPREAD, Constants, Spread
 from esl_jax.core.depth.crop import layout_for
 from esl_jax.core.depth.measurement import Lines
-from esl_jax.core.depth.objective import Objective
+from esl_jax.core.depth.refinement.constants import FITTED, FITTED_SPREAD, Constants, Spread
+from esl_jax.core.depth.refinement.objective import Objective
 from esl_jax.core.depth.start.patches import Start, patch_start
 from esl_jax.core.depth.uncertainty import inverse_depth_sigma
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from esl_jax.core.depth.crop import layout_for, whole_crop
 from esl_jax.core.depth.measurement import Lines, Measurement, measure_lines
-from esl_jax.core.depth.objective import Objective
+from esl_jax.core.depth.refinement.objective import Objective
 from esl_jax.core.depth.start.patches import patch_start
 from esl_jax.core.depth.stencil import MISSING, present
 from esl_jax.core.depth.time_map import as_time_map

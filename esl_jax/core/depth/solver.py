@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from esl_jax.core.depth.crop import Crop, where_lit, whole_crop
 from esl_jax.core.depth.measurement import Lines, measure_lines
-from esl_jax.core.depth.objective import Objective
-from esl_jax.core.depth.refine import first_step, refine
+from esl_jax.core.depth.refinement.objective import Objective
+from esl_jax.core.depth.refinement.refine import first_step, refine
 from esl_jax.core.depth.start.opening import has_company
 from esl_jax.core.depth.start.patches import patch_start
 from esl_jax.core.depth.stencil import MISSING, Layout, centre, stored

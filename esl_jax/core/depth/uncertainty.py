@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from esl_jax.core.depth import noise
-from esl_jax.core.depth.constants import FITTED_SPREAD, Spread
 from esl_jax.core.depth.measurement import Lines
-from esl_jax.core.depth.objective import Objective
+from esl_jax.core.depth.refinement.constants import FITTED_SPREAD, Spread
+from esl_jax.core.depth.refinement.objective import Objective
 from esl_jax.core.depth.start.patches import Start
 from esl_jax.core.depth.stencil import MISSING, Layout, neighbours, smaller
 

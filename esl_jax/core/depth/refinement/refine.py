@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.depth.objective import Objective
+from esl_jax.core.depth.refinement.objective import Objective
 
 # Other optimisers see the objective scaled to this largest curvature, so that a learning rate holds for any
 # rig and noise. Plain descent is stable up to two over it.

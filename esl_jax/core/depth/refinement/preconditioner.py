@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from esl_jax.core.depth.constants import Constants
-from esl_jax.core.depth.detail import fourth_power
+from esl_jax.core.depth.refinement.constants import Constants
+from esl_jax.core.depth.refinement.detail import fourth_power
 from esl_jax.core.depth.stencil import Layout, box, centre, mean_of_nine, neighbours, shortened, stored
 
 _LEAST_BARE = 0.002  # keeps the filter invertible

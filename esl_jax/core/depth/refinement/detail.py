@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from esl_jax.core.depth.constants import Constants
 from esl_jax.core.depth.measurement import Lines
+from esl_jax.core.depth.refinement.constants import Constants
 from esl_jax.core.depth.stencil import (
     box,
     centre,

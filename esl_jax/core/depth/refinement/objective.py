@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from esl_jax.core.depth.constants import FITTED, Bending, Constants
 from esl_jax.core.depth.crop import objective_rows, wide_spacing
-from esl_jax.core.depth.detail import find_detail, fourth_power
 from esl_jax.core.depth.measurement import Lines
-from esl_jax.core.depth.preconditioner import precondition
-from esl_jax.core.depth.row_noise import fill_rows, row_shares, sum_rows
+from esl_jax.core.depth.refinement.constants import FITTED, Bending, Constants
+from esl_jax.core.depth.refinement.detail import find_detail, fourth_power
+from esl_jax.core.depth.refinement.preconditioner import precondition
+from esl_jax.core.depth.refinement.row_noise import fill_rows, row_shares, sum_rows
 from esl_jax.core.depth.stencil import (
     Layout,
     centre,
