@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,7 @@ class PlaneProblem:
         unknowns = np.zeros(len(free)) if start is None else start.unknowns
         samples = self.samples if use is None else self.samples._replace(weight=self.samples.weight * use)
         with jax.enable_x64():  # some corrections differ from a tilt of the wall by one part in a million
-            on_device = jax.device_put((self.rig, samples))
+            on_device = jax.device_put(_copied((self.rig, samples)))
             misses = np.asarray(_misses(*on_device, unknowns))
             for _ in range(_MOST_STEPS):
                 noise = self._noise(misses, samples.weight > 0)
@@ -127,7 +128,7 @@ class PlaneProblem:
     def rig_of(self, fit: Fit) -> Rig:
         """The corrected rig, in float64 NumPy, with the time curve no longer than it need be."""
         with jax.enable_x64():
-            rig = jax.device_get(_corrected(self.rig, fit.unknowns))
+            rig = jax.device_get(_corrected(_copied(self.rig), fit.unknowns))
         rig = jax.tree.map(lambda leaf: np.array(leaf) if np.ndim(leaf) else float(leaf), rig)
         curve = np.trim_zeros(rig.raster.time_curve, "b")
         return dataclasses.replace(rig, raster=dataclasses.replace(rig.raster, time_curve=curve))
@@ -143,6 +144,11 @@ class PlaneProblem:
 
 
 _corrected = jax.jit(corrected)
+
+
+def _copied(tree: Any) -> Any:
+    """JAX remembers an array that a solver has used by its identity, and would give it back in 32 bits."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _restricted(fit: Fit, groups: Sequence[str]) -> Fit | None:
