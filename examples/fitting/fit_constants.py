@@ -1,4 +1,4 @@
-"""Fit the constants of `esl_jax/core/depth/refinement/constants.py` with optax, and try them on cases left out.
+"""Fit the values in `esl_jax/core/depth/refinement/constants.py` with optax, and try them on cases left out.
 
 Each case scores its mean error over that of the start, after one step and at the objective's minimum. The
 minimum's gradient comes from the implicit function theorem. A full run takes about ten minutes.

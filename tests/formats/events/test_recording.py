@@ -9,6 +9,7 @@ from event_files import dat_bytes, evt2_bytes, read, rows_of, some_events
 
 from esl_jax import EslError, EslWarning
 from esl_jax.formats.events.prophesee import raw
+from esl_jax.formats.events.prophesee.evt2 import Evt2Decoder
 from esl_jax.formats.events.recording import open_events
 
 
@@ -70,7 +71,7 @@ def test_a_rare_event_outside_the_sensor_is_left_out_and_many_are_refused(tmp_pa
 
 
 def test_reading_streams_reports_progress_and_can_start_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(raw, "BLOCK_WORDS", 60)
+    monkeypatch.setattr(raw, "BLOCK_WORDS", 60 // Evt2Decoder().blocks_at_once)
     (tmp_path / "a").write_bytes(evt2_bytes(some_events()))
     recording = open_events(str(tmp_path / "a"))
     assert [recording.progress for _ in recording.chunks()] == pytest.approx(np.arange(1, 11) / 10)

@@ -32,7 +32,7 @@ class WordDecoder:
 
     @property
     def blocks_at_once(self) -> int:
-        """How many of `BLOCK_WORDS` to give `decode`. A compiled loop has no temporaries to fill the cache."""
+        """How many of `BLOCK_WORDS` to give `decode`. A compiled loop leaves more room in the cache."""
         return 2 if self._loop.get() else 1
 
     def decode(self, data: bytes | bytearray | memoryview) -> Chunk:
