@@ -7,10 +7,8 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 # Other backends ignore both.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # or as wide as the CPU has
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less memory, so more is in the cache
-}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # or as wide as the CPU has
+_LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}  # more stays in the cache
 
 
 class WideJit:
@@ -18,8 +16,10 @@ class WideJit:
 
     __slots__ = ("__weakref__", "_nested", "_outermost", "_untraced")  # JAX's wrappers copy a `__dict__`
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._nested, self._outermost = jax.jit(function), jax.jit(function, compiler_options=_CPU_OPTIONS)
+    def __init__(self, function: Callable[..., Any], wide: bool = True) -> None:
+        """Code that may hold `arctan` must not be `wide`: JAX 0.10.2 and 0.11 then give wrong values."""
+        options: dict[str, Any] = _LEAST_MEMORY | (_WIDE_VECTORS if wide else {})
+        self._nested, self._outermost = jax.jit(function), jax.jit(function, compiler_options=options)
         with jax.core.eval_context():
             self._untraced = get_opaque_trace_state()
 

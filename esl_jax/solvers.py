@@ -1,7 +1,7 @@
 """Jitted solvers for one rig and one set of options."""
 
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 from jax.typing import ArrayLike
@@ -14,7 +14,7 @@ from esl_jax.core.depth.fusion import FusionState, fuse
 from esl_jax.core.depth.solver import solve_in_crop
 from esl_jax.core.depth.time_map import checked_time_map, events_to_time_map
 from esl_jax.core.geometry.rig import Rig
-from esl_jax.core.options import Options, Tuning
+from esl_jax.core.options import CUSTOM_PARTS, Options, Tuning
 from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 
@@ -32,7 +32,8 @@ def make_solver(rig: Rig, method: str = "esl", window: int = 7, **options: Unpac
         window: the side of a patch in pixels, odd, from 3 to 15.
         options: the other fields of `Options`.
     """
-    return WideJit(time_map_solver(rig, Options(method, window, **options)))
+    settings = Options(method, window, **options)
+    return jit_for(settings, time_map_solver(rig, settings))
 
 
 def make_event_solver(
@@ -48,15 +49,13 @@ def make_event_solver(
         window: the side of a patch in pixels, odd, from 3 to 15.
         options: the other fields of `Options`.
     """
-    solve, shape = (
-        time_map_solver(rig, Options(method, window, **options)),
-        (rig.camera.height, rig.camera.width),
-    )
+    settings = Options(method, window, **options)
+    solve, shape = time_map_solver(rig, settings), (rig.camera.height, rig.camera.width)
 
     def solve_events(pixel: ArrayLike, phase: ArrayLike) -> Scan:
         return solve(events_to_time_map(pixel, phase, shape))
 
-    return WideJit(solve_events)
+    return jit_for(settings, solve_events)
 
 
 def make_fusion(
@@ -73,14 +72,15 @@ def make_fusion(
         window: the side of a patch in pixels, odd, from 3 to 15.
         options: the other fields of `Options`.
     """
-    return WideJit(fusion_step(rig, Options(method, window, fuse=scans, **options))), FusionState.empty(rig)
+    settings = Options(method, window, fuse=scans, **options)
+    return jit_for(settings, fusion_step(rig, settings)), FusionState.empty(rig)
 
 
 def stream_solver(rig: Rig, options: Options) -> Solver:
     """A solver for one scan after another. With `options.fuse`, it remembers those before."""
     if options.fuse == 1:
-        return WideJit(time_map_solver(rig, options))
-    step, state = WideJit(fusion_step(rig, options)), FusionState.empty(rig)
+        return jit_for(options, time_map_solver(rig, options))
+    step, state = jit_for(options, fusion_step(rig, options)), FusionState.empty(rig)
 
     def solve_next(time_map: ArrayLike) -> Scan:
         nonlocal state
@@ -88,6 +88,11 @@ def stream_solver(rig: Rig, options: Options) -> Solver:
         return scan
 
     return solve_next
+
+
+def jit_for(options: Options, function: Callable[..., Any]) -> WideJit:
+    """Only the package's own code is known to be right with the widest vectors."""
+    return WideJit(function, wide=all(getattr(options, part) is None for part in CUSTOM_PARTS))
 
 
 def time_map_solver(rig: Rig, options: Options) -> Solver:

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from esl_jax import __version__
-from esl_jax._jit import WideJit
 from esl_jax.core.depth.fusion import FusionState
 from esl_jax.core.depth.time_map import events_to_time_map
 from esl_jax.core.geometry.lens import pixel_grid
@@ -25,7 +24,7 @@ from esl_jax.export import container, native, self_check
 from esl_jax.formats.atomic import refuse_existing, write_atomically
 from esl_jax.limits import MAX_EVENTS_PER_SCAN
 from esl_jax.rigs.document import rig_to_document
-from esl_jax.solvers import fusion_step, time_map_solver
+from esl_jax.solvers import fusion_step, jit_for, time_map_solver
 
 _Images = tuple[Array | np.ndarray, ...]
 
@@ -72,7 +71,7 @@ def export_solver(
 
     def first_scan(time_map: np.ndarray) -> Scan:
         # Without fusion this is `make_solver`'s program, which the compilation cache may hold.
-        return Scan(*WideJit(solve)(time_map, *state)[: len(Scan._fields)])
+        return Scan(*jit_for(settings, solve)(time_map, *state)[: len(Scan._fields)])
 
     exported = _lower(function, inputs, batch, description.get("platforms", ["cpu"]))
     if target == "jax":

@@ -20,7 +20,7 @@ def jax_runner(module: bytes) -> Runner:
         ) from error
     from esl_jax._jit import WideJit
 
-    call = WideJit(jax.export.deserialize(bytearray(module)).call)
+    call = WideJit(jax.export.deserialize(bytearray(module)).call, wide=b"atan" not in module)
     return lambda *arrays: [np.array(result) for result in call(*arrays)]
 
 

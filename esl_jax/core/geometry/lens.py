@@ -23,7 +23,8 @@ def distort(lens: Lens, x: Array, y: Array) -> tuple[Array, Array]:
     r2 = x * x + y * y
     if lens.model == EQUIDISTANT:
         radius = jnp.sqrt(jnp.maximum(r2, _ON_AXIS))
-        scale = _bent(lens, jnp.arctan(radius)) / radius
+        # JAX 0.10.2 and 0.11 get `arctan` wrong in wide vectors, and take a second argument of 1 for it.
+        scale = _bent(lens, jnp.arctan2(2 * radius, 2.0)) / radius
         return x * scale, y * scale
     k1, k2, p1, p2, k3, *further = lens.distortion
     radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
