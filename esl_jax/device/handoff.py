@@ -17,7 +17,7 @@ class Handoff(Generic[Item]):
         self.lossless = lossless
         self._capacity = capacity
         self._items: collections.deque[tuple[Item, bool]] = collections.deque()
-        self._changed = threading.Condition()
+        self._changed, self._wanted = threading.Condition(), threading.Event()
 
     def __len__(self) -> int:
         return len(self._items)
@@ -30,6 +30,7 @@ class Handoff(Generic[Item]):
             if self.closed:
                 return
             self._items.append((item, spare))
+            self._wanted.clear()
             while (
                 sum(not spare for _, spare in self._items) > self._capacity
                 or len(self._items) > self._capacity + _MOST_SPARES
@@ -41,9 +42,15 @@ class Handoff(Generic[Item]):
     def get(self) -> Item | None:
         """Wait for the oldest item. None once the queue is closed and empty."""
         with self._changed:
+            if not self._items:
+                self._wanted.set()
             self._changed.wait_for(lambda: self._items or self.closed)
             self._changed.notify_all()
             return self._items.popleft()[0] if self._items else None
+
+    def wait_until_wanted(self, most_s: float) -> None:
+        """Wait until the taker has dealt with all that was put, and asks for more."""
+        self._wanted.wait(most_s)
 
     def close(self) -> None:
         """Items that are put from now on are ignored."""

@@ -36,7 +36,7 @@ _INSTALL_NUMBA = "run: pip install 'esl-jax[fast]'"
 _BURST_S = 0.25  # for the solver to work off the sweeps that sync held back while it locked
 _LONGEST_BURST = 4  # times that, if the solver is gaining on them
 _JUMP_US = 1_000_000
-_PAUSE_UNTIL = 0.5  # sweeps after one has ended, which leaves time to catch up before the next does
+_PAUSE_UNTIL = 0.7  # sweeps after one has ended, which leaves time to catch up before the next does
 _LONGEST_PAUSE_S = 0.008
 
 
@@ -227,9 +227,9 @@ class Intake:
             warnings.warn(message, EslWarning, stacklevel=2)
 
     def _give_way(self, sweep: Sweep) -> None:
-        """Leave the cores to the solver. The next sweep's first events can wait in the source's queue."""
+        """Leave the cores to the solver while it works. The next events can wait in the source's queue."""
         until_s = self._source.host_time(sweep.end_us + _PAUSE_UNTIL * sweep.sweep_us)
-        time.sleep(min(max(until_s - time.monotonic(), 0), _LONGEST_PAUSE_S))
+        self.sweeps.wait_until_wanted(min(max(until_s - time.monotonic(), 0), _LONGEST_PAUSE_S))
 
     def _count(self, events: Events) -> None:
         first_us, last_us = int(events.t_us[0]), recent_us(events.t_us)

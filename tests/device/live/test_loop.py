@@ -62,6 +62,20 @@ def test_the_benchmark_finds_live_and_offline_depth_alike():
     assert figures["events_per_s"] == pytest.approx(10e6 / 4, rel=0.03)
 
 
+def test_a_handoff_is_wanted_only_when_its_taker_asks_for_more_than_it_holds():
+    handoff = Handoff(3)
+    handoff.put(1)
+    giver = threading.Thread(target=handoff.wait_until_wanted, args=(60,))
+    giver.start()
+    assert handoff.get() == 1
+    giver.join(0.05)
+    assert giver.is_alive()
+    handoff.close()
+    assert handoff.get() is None
+    giver.join(30)
+    assert not giver.is_alive()
+
+
 def test_a_stalled_solver_loses_old_scans_and_the_tap_loses_nothing(monkeypatch):
     monkeypatch.setattr(intake, "_BURST_S", 0)
     fed, tapped = threading.Event(), []
