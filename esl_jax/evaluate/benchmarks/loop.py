@@ -118,6 +118,16 @@ def _side_by_side(
 def _live(path: Path, length_us: float, step: Step, plan: Plan) -> dict[str, Any]:
     size = step.intrinsics["width"], step.intrinsics["height"]
     endless = cycle(open_events(path).chunks, length_us)
+    stolen_s = _stolen_s()
     with Replay(endless, *size, "the benchmark", speed=1 if plan.seconds else 0) as source:
         stats = run_session(Scanner(source, step), plan)
-    return {key: stats[key] for key in _LIVE_FIGURES} | {"waited_for_decoder_s": source.waited_s}
+    delays = {"waited_for_decoder_s": source.waited_s, "stolen_by_host_s": _stolen_s() - stolen_s}
+    return {key: stats[key] for key in _LIVE_FIGURES} | delays
+
+
+def _stolen_s() -> float:
+    """How long a virtual machine's cores have waited for their host. In a quiet run, that is little."""
+    try:
+        return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+    except OSError:
+        return 0.0
