@@ -1,5 +1,6 @@
 """Freeze a rig and its options into a solver file."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax import Array
 
 from esl_jax import __version__
 from esl_jax.core.depth.fusion import FusionState
+from esl_jax.core.depth.stencil import calls_are_inlined
 from esl_jax.core.depth.time_map import events_to_time_map
 from esl_jax.core.geometry.lens import pixel_grid
 from esl_jax.core.geometry.projection import expected_phase
@@ -119,11 +121,15 @@ def _lower(
     limit = jax.config.values[setting]
     jax.config.update(setting, 0)
     try:
-        return jax.export.export(jax.jit(lambda *arrays: tuple(function(*arrays))), platforms=platforms)(
-            *inputs
-        )
+        with calls_are_inlined() if batch else contextlib.nullcontext():
+            jitted = jax.jit(lambda *arrays: tuple(function(*arrays)))
+            exported = jax.export.export(jitted, platforms=platforms)(*inputs)
     finally:
         jax.config.update(setting, limit)
+    if batch or "stablehlo.custom_call" in exported.mlir_module():
+        return exported
+    # All of its code compiles on each platform. To choose one beforehand, JAX would inline every call.
+    return dataclasses.replace(exported, uses_global_constants=False)
 
 
 def _check_request(

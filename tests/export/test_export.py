@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import msgpack
 import numpy as np
 import pytest
@@ -73,6 +74,16 @@ def test_targets_agree_with_the_jitted_solver(paper, tmp_path, target, monkeypat
         phase = time_map.ravel()[pixel]
         twice = solver.from_events(np.r_[pixel, pixel, -1], np.r_[phase + 0.02, phase, 0.5])
         np.testing.assert_array_equal(twice.depth, scan.depth)
+
+
+@pytest.mark.parametrize(("batch", "mark"), [(False, "inlineable"), (True, "optimization_barrier")])
+def test_a_jax_module_keeps_its_stages_apart(tmp_path, time_map, batch, mark):
+    """Merged, they take eight times as long."""
+    export_solver(RIG, tmp_path / "a", batch=batch, method="pointwise")
+    module = jax.export.deserialize(bytearray(container.read_container(tmp_path / "a")["module"]))
+    assert mark in (
+        module.mlir_module() if batch else jax.jit(module.call).lower(time_map).compile().as_text()
+    )
 
 
 def test_the_aarch64_module_runs_under_qemu(paper, data, esl, tmp_path):

@@ -21,9 +21,8 @@ from esl_jax.core.scan import Scan
 from esl_jax.errors import EslError
 
 _DEFAULT_OPTIONS = Options()
-_Line = Callable[
-    [], Array
-]  # without spare rows; a function, so that it is computed in the loop that reads it
+# Without spare rows. It is a function, so that it is computed in the loop that reads it.
+_Line = Callable[[], Array]
 
 
 def solve(rig: Rig, time_map: ArrayLike, options: Options = _DEFAULT_OPTIONS) -> Scan:

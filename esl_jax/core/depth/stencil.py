@@ -5,7 +5,9 @@ and two-dimensional slices of a padded image, are many times slower. Each stage 
 at both ends than its input, so nothing is padded twice; lines of different lengths share their centre.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 MISSING = -1e6  # "no value": finite, so that gradients are, and too far from any value to get a weight
 _ALIGNMENT = 16  # float32 values in a cache line
+_CALLS_ARE_INLINED = ContextVar("calls are inlined", default=False)
 
 
 class Layout(NamedTuple):
@@ -105,7 +108,24 @@ def stored(compute: Callable[..., Array], *arguments: Any) -> Array:
     """
     if not isinstance(jax.lax.iota(jnp.int32, 1), jax.core.Tracer):  # not under `jit`
         return compute(*arguments)
+    if _CALLS_ARE_INLINED.get():
+        return _behind_barrier(compute(*arguments))
     return set_xla_metadata(jax.jit(lambda: compute(*arguments))(), inlineable="false")
+
+
+@contextlib.contextmanager
+def calls_are_inlined() -> Iterator[None]:
+    """Trace with a slower `stored` that needs no call, since JAX inlines all where sizes are symbolic."""
+    token = _CALLS_ARE_INLINED.set(True)
+    try:
+        yield
+    finally:
+        _CALLS_ARE_INLINED.reset(token)
+
+
+def _behind_barrier(line: Array) -> Array:
+    """JAX 0.10 drops barriers on the CPU, but never repeats a division. LLVM sees that this one is by 1."""
+    return jax.lax.optimization_barrier(line / ((line < 0).astype(jnp.int32) | 1).astype(line.dtype))
 
 
 # One instruction each. `jnp.minimum` and `jnp.maximum` take three, to pass on NaN, which these never get.

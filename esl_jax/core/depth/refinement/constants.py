@@ -23,7 +23,7 @@ class Bending(NamedTuple):
 class Constants(NamedTuple):
     fine: Bending = Bending(8.04, 5.6, 8.0, 3.26, 0.113, 0.16)
     wide: Bending = Bending(0.9, 1.15, 53.3, 0.063, 0.06, 0.109)
-    outlier_from: float = 3.45  # a distance from the start at which a measurement begins to lose its weight
+    outlier_from: float = 3.45  # a distance from the start at which a measurement begins to lose its pull
     own_noise: float = 0.443  # how far a pixel's noise follows that of its surroundings, and not the scan's
     wide_detail: float = 2.35  # the weight of the detail up to 9 pixels away, beside that up to 3
     rim_detail: float = 0.0913  # what a pixel without depth counts as: surfaces curve at their outlines

@@ -33,10 +33,8 @@ class Tolerance(NamedTuple):
 # Fitted on simulated scenes from 0.7 to 3 m, for two rigs and three levels of light.
 _ALONG_ROWS = Tolerance(3.7, 4, 0.25, 0.6)
 _ACROSS_ROWS = Tolerance(4.2, 2, 0.8, 0.2)
-_COUNTED, _COUNTED_SLOPE = (
-    3.5,
-    1.5,
-)  # an event counts this near its row's fit, and so much more for each pixel
+# An event counts this near its row's fit, and so much further for each pixel from the middle.
+_COUNTED, _COUNTED_SLOPE = 3.5, 1.5
 
 
 def fit_rows(guide: Array, measured: Array, precision: Array, window: int) -> Array:
