@@ -47,11 +47,13 @@ def run(quick: bool = False) -> dict[str, Any]:
     def endless() -> Iterator[Chunk]:
         return cycle(lambda: lap, _LAP_SCANS * 1e6 / rig.timing.rate_hz)
 
-    seen: dict[int, TimedScan] = {}
+    first: list[TimedScan] = []
+    starts_us: dict[int, int] = {}  # by stamp; DDS may take seconds to find the subscriber
 
     def keep(scan: TimedScan | None) -> bool:
-        if scan is not None and len(seen) < 2 * rig.timing.rate_hz:
-            seen[middle_ns(scan.unix_time_s, scan.sweep_us)] = scan
+        if scan is not None:
+            first[:] = first or [scan]
+            starts_us[middle_ns(scan.unix_time_s, scan.sweep_us)] = scan.t_us
         return True
 
     step, size = Step.jitted(rig), (rig.camera.width, rig.camera.height)
@@ -59,15 +61,15 @@ def run(quick: bool = False) -> dict[str, Any]:
         plan = Plan(seconds=seconds, ros=True, ros_namespace=_NAMES.namespace)
         stats = run_session(Scanner(source, step), plan, [keep])
     stamps_ns, arrivals_ns = heard["times_ns"].T
-    if len(stamps_ns) < 2 or not seen:
+    if len(stamps_ns) < 2 or not first:
         raise EslError(
             "The subscriber got no depth. Check that ROS 2 works here, and that the machine is idle."
         )
-    scan = next(iter(seen.values()))
+    scan = first[0]
     images = {
-        seen[stamp].t_us: image
+        starts_us[stamp]: image
         for stamp, image in zip(stamps_ns, heard["images"], strict=False)
-        if stamp in seen
+        if stamp in starts_us
     }
     return {
         "scans_per_s": stats["rate_hz"],
