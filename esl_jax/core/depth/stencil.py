@@ -17,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 MISSING = -1e6  # "no value": finite, so that gradients are, and too far from any value to get a weight
 _ALIGNMENT = 16  # float32 values in a cache line
+_LEAST_STRIDE = 8 * _ALIGNMENT  # in shorter rows, aligning each stage would use up the spare ones
 _CALLS_ARE_INLINED = ContextVar("calls are inlined", default=False)
 
 
@@ -31,7 +32,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, shape: tuple[int, ...], gutter: int, spare_rows: int) -> "Layout":
         """`gutter` is the longest sideways reach of a stage; `spare_rows` is the sum of their reaches."""
-        return cls(shape[0], shape[1], _aligned(shape[1] + gutter), spare_rows)
+        return cls(shape[0], shape[1], max(_aligned(shape[1] + gutter), _LEAST_STRIDE), spare_rows)
 
     @property
     def padding(self) -> tuple[tuple[int, int], tuple[int, int]]:

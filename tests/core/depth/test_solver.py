@@ -7,7 +7,7 @@ import optax
 import pytest
 from sample_rigs import small_rig
 
-from esl_jax import EslError, Options, Raster, core, make_event_solver, make_solver
+from esl_jax import EslError, Options, Raster, core, make_event_solver, make_fusion, make_solver
 from esl_jax.core.depth.solver import solve
 from esl_jax.simulate import Plane, Sensor, make_scene, simulate_scans
 
@@ -189,3 +189,10 @@ def test_bad_time_maps_are_named(solver):
         solver(np.zeros((320, 240)))
     with pytest.raises(EslError, match="not phases"):
         solver(np.zeros((240, 320), np.int32))
+
+
+@pytest.mark.parametrize("window", [3, 7, 15])
+def test_a_tiny_camera_has_enough_spare_rows(window):
+    rig = small_rig(camera=dataclasses.replace(small_rig().camera, width=8, height=6))
+    step, state = make_fusion(rig, 2, window=window, steps=2)
+    assert jax.eval_shape(step, state, np.zeros((6, 8), np.float32))[1].depth.shape == (6, 8)
