@@ -9,7 +9,7 @@ import os
 import platform
 from collections.abc import Sequence
 
-_BYTES_A_PIXEL = 70  # measured with fusion and a crop that covers the image; steps or filters double it
+_BYTES_A_PIXEL = 55  # measured with fusion and a crop that covers the image; steps or filters double it
 _ALWAYS_RETURNED = 32 << 20
 _THREAD_HEAP = 64 << 20  # no setting keeps a larger block
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # malloc.h

@@ -38,8 +38,9 @@ for axis, (title, scan) in zip(experiment.figure.subplots(1, 2, sharey=True), sc
     for name in methods:
         print(f"{title:16}{name:16}{errors[name]:8.2f} mm{ms[name]:8.1f} ms")
         axis.loglog(ms[name], errors[name], "o", color="C3" if name in ours else "C0")
-        offset = (-10, -13) if name in ours else (6, 4) if "lookup" in name else (-28, 0)
-        axis.annotate(name, (ms[name], errors[name]), offset, textcoords="offset points", fontsize=8)
+        offset, side = ((5, 1), "left") if name == "mc3d" else ((-5, 2), "right")
+        offset, side = ((0, -13), "center") if name in ours else (offset, side)
+        axis.annotate(name, (ms[name], errors[name]), offset, textcoords="offset points", fontsize=8, ha=side)
     axis.set(title=title, xlabel="ms a scan (esl: by its number of steps)", ylabel="mean error, mm")
     axis.margins(0.15)
     axis.set_yticks(ticks := [0.3, 0.5, 1, 2, 3, 5], map(str, ticks))
