@@ -126,7 +126,7 @@ def _lower(
             exported = jax.export.export(jitted, platforms=platforms)(*inputs)
     finally:
         jax.config.update(setting, limit)
-    if batch or "stablehlo.custom_call" in exported.mlir_module():
+    if batch or len(platforms) == 1 or "stablehlo.custom_call" in exported.mlir_module():
         return exported
     # All of its code compiles on each platform. To choose one beforehand, JAX would inline every call.
     return dataclasses.replace(exported, uses_global_constants=False)

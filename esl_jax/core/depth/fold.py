@@ -56,14 +56,11 @@ class Fold(NamedTuple):
     def rays(self, seams: Array) -> Rays:
         """As lines."""
 
-        def chosen(above: Array, own: Array) -> Array:
-            def blended() -> Array:  # a choice between two loads would compile to a slow gather
-                share = jnp.where(carried(seams, self.layout.stride), 1.0, 0.0)
-                return share * above + (1 - share) * own
+        def blended(above: Array, own: Array) -> Array:  # a `where` between the two takes twice as long
+            share = jnp.where(carried(seams, self.layout.stride), 1.0, 0.0)
+            return share * above + (1 - share) * own
 
-            return stored(blended).ravel()
-
-        return jax.tree.map(chosen, self.above, self.own)
+        return jax.tree.map(lambda *both: stored(blended, *both).ravel(), self.above, self.own)
 
     def to_rows(self, image: Array, seams: Array, fill: float) -> Array:
         """A camera image to (rows, stride)."""

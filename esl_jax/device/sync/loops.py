@@ -77,14 +77,13 @@ def firsts_between(
     t_us, pixel, unsorted = t_us[begin:end], pixel[begin:end], False
     for i in range(len(t_us) - 1):
         unsorted |= t_us[i + 1] < t_us[i]
+
+    found_us, found, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
     if unsorted:
         for i in range(len(t_us)):
             at, own_us = uint32(pixel[i]), t_us[i]
             inside, before_us = (own_us >= heard_us) & (own_us < until_us), earliest[at]
             earliest[at] = own_us if inside & (own_us < before_us) else before_us
-
-    found_us, found, count = np.empty(len(t_us), float32), np.empty(len(t_us), int32), uint64(0)
-    if unsorted:
         for i in range(len(t_us)):
             at, own_us = uint32(pixel[i]), t_us[i]
             first, found_us[count], found[count] = earliest[at] == own_us, own_us, at

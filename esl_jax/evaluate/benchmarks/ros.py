@@ -47,13 +47,14 @@ def run(quick: bool = False) -> dict[str, Any]:
     def endless() -> Iterator[Chunk]:
         return cycle(lambda: lap, _LAP_SCANS * 1e6 / rig.timing.rate_hz)
 
-    first: list[TimedScan] = []
+    scan: TimedScan | None = None  # the first, to measure the cost of publishing
     starts_us: dict[int, int] = {}  # by stamp; DDS may take seconds to find the subscriber
 
-    def keep(scan: TimedScan | None) -> bool:
-        if scan is not None:
-            first[:] = first or [scan]
-            starts_us[middle_ns(scan.unix_time_s, scan.sweep_us)] = scan.t_us
+    def keep(newest: TimedScan | None) -> bool:
+        nonlocal scan
+        if newest is not None:
+            scan = newest if scan is None else scan
+            starts_us[middle_ns(newest.unix_time_s, newest.sweep_us)] = newest.t_us
         return True
 
     step, size = Step.jitted(rig), (rig.camera.width, rig.camera.height)
@@ -61,11 +62,10 @@ def run(quick: bool = False) -> dict[str, Any]:
         plan = Plan(seconds=seconds, ros=True, ros_namespace=_NAMES.namespace)
         stats = run_session(Scanner(source, step), plan, [keep])
     stamps_ns, arrivals_ns = heard["times_ns"].T
-    if len(stamps_ns) < 2 or not first:
+    if len(stamps_ns) < 2 or scan is None:
         raise EslError(
             "The subscriber got no depth. Check that ROS 2 works here, and that the machine is idle."
         )
-    scan = first[0]
     images = {
         starts_us[stamp]: image
         for stamp, image in zip(stamps_ns, heard["images"], strict=False)

@@ -45,9 +45,9 @@ def _firsts_between(
     np.minimum.at(earliest, index, t_us)
     first = np.flatnonzero((earliest.take(index) == t_us) & (t_us >= from_us))
     # Of a pixel's events with one time, the first to arrive counts.
-    order, places = np.arange(len(first), dtype=np.int32), earliest.view(np.int32)
-    places[index.take(first)[::-1]] = order[::-1]
-    first = first[places.take(index.take(first)) == order]
+    fired, order, places = index.take(first), np.arange(len(first), dtype=np.int32), earliest.view(np.int32)
+    places[fired[::-1]] = order[::-1]
+    first = first[places.take(fired) == order]
     earliest[index] = np.inf
     return t_us.take(first), pixel.take(first)
 
